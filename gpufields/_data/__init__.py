@@ -1,4 +1,5 @@
-"""Working with data: `observations` describes them, and `solvers` solves systems in their covariance matrix.
+"""Kriging, conditional simulation, likelihoods and fitting: everything that involves measured data.
 
-`conditioning` (kriging) and `inference` (likelihoods and fitting) are built on those two.
+`observations` describes the data, and `solvers` solves linear systems in their covariance matrix. Those two
+support `conditioning` (kriging and conditional simulation) and `inference` (likelihoods and fitting).
 """

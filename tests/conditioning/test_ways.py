@@ -137,9 +137,9 @@ def test_a_refusal_names_a_tol_that_works():
         return Request(problem, KrigingCovariance(terms, grid.spacing, False), point, 1.1, False, None)
 
     with pytest.raises(Rejected, match="patch of over"):
-        off_grid.interpolation._Lattice(request(1e-10), 12)._spill()
+        off_grid.interpolation._Lattice(request(1e-10), 12)._margin()
     tol = float(re.search(r"tol=([\d.e-]+),", off_grid.kinks.remedy(request(1e-10)))[1])
-    assert np.max(off_grid.interpolation._Lattice(request(tol), 12)._spill()) < 12
+    assert np.max(off_grid.interpolation._Lattice(request(tol), 12)._margin()) < 12
 
 
 SPACE, TIME = gf.Exponential(length=(30, 20, np.inf)), gf.Matern(nu=1.5, length=(np.inf, np.inf, 1.6))

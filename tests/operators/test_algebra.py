@@ -6,7 +6,7 @@ import scipy.sparse
 from oracles import REFERENCE, TILTED, assert_close, operator_of
 
 import gpufields as gf
-from gpufields._data.conditioning.measured import Measured
+from gpufields._data.conditioning.data_operator import DataOperator
 from gpufields._operators.algebra import Stacked, composed, covariance_matrix, transposed
 from gpufields._operators.matrix import Matrix, Selection, SparseMatrix
 from gpufields._operators.windows import BlockMeans, Window
@@ -53,7 +53,7 @@ def test_the_three_products(name):
 def test_data_may_be_any_linear_map_of_the_field(name):
     (readers, matrix), grid = CASES[name], gf.Grid((4, 6))
     points, deviations = grid.points().reshape(-1, 2), np.linspace(0, 1, len(matrix))
-    data = Measured((len(matrix),), operator_of(gf.Sampler(TILTED, grid)), readers, deviations=deviations)
+    data = DataOperator((len(matrix),), operator_of(gf.Sampler(TILTED, grid)), readers, deviations=deviations)
     expected = matrix @ TILTED.covariance(points[:, None] - points) @ matrix.T + np.diag(deviations**2)
     factor = data.times(REFERENCE, np.eye(data.noise_size))
     assert_close(factor.T @ factor, expected, 1e-9)

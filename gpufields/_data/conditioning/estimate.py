@@ -1,8 +1,13 @@
-"""The kriging variance from draws, with a standard error.
+"""A Monte Carlo estimate of the kriging variance, with its standard error, for when the exact one is too
+slow.
 
-A place's error when it is kriged from a few neighbours has a variance that is exact and cheap. That error is
-the full kriging error plus an independent excess. So the variance has two independent estimates: the mean
-square of the full error, and the local variance less the mean square of the excess, which is small near data.
+A conditional draw minus the kriging mean is a sample of the *full* kriging error. Kriging from a few
+neighbours has a larger, *local* error, whose variance is exact and cheap. The local error is the full error
+plus an independent *excess*. That gives two independent estimates, which are combined:
+
+    mean(full²)    and    local variance - mean(excess²).
+
+The second is the more precise near the data, where the excess is small. A *site* is a distinct data location.
 """
 
 import math
@@ -21,31 +26,37 @@ from ..solvers.neighbours import nearest, neighbour_count
 from ..solvers.regressions import DIFFUSE_VARIANCE, Regressions
 from .kriged import Kriged
 from .kriging import Kriging
-from .prediction import uncertain
+from .prediction import uncertain_entries
 
 #: A sparse product takes as many fields at once as keep its temporaries within this many values.
 _MAX_TEMPORARY_VALUES = 2**26
 
 
-class _Local(NamedTuple):
-    """Kriging from neighbours, with a row for each place."""
+class _LocalKriging(NamedTuple):
+    """Kriging from the nearest sites. Each array has one row per target point."""
 
-    #: The sites, and their weights in the error. The place's own weight is 1.
+    #: The indices of the neighbouring sites.
     sites: np.ndarray
+    #: Minus the kriging weights, so that the local error is `target + weights · values[sites]`.
     weights: np.ndarray
-    #: The error's variance if the drift's coefficients are vague, and the part of that which is theirs.
+    #: The variance of the local error, if the drift coefficients have a prior with a very large variance.
     variance: np.ndarray
-    of_drift: np.ndarray
+    #: The part of `variance` that is due to those coefficients.
+    drift_variance: np.ndarray
 
 
 def estimate(
     kriging: Kriging, draws: Iterable[tuple[Stream, Array]], count: int, progress: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The variance and its standard error, flat. `draws` are batches of the posterior less its mean."""
-    index, backend = uncertain(kriging), kriging.backend
+    """The estimated variance and its standard error, each as a flattened field.
+
+    `draws` yields batches of posterior fields minus their mean, `count` fields in all. Each batch comes with
+    its random stream, from which the unconditional fields are drawn again.
+    """
+    index, backend = uncertain_entries(kriging), kriging.backend
     # With few data a draw costs far less than the local variances would.
-    is_local = kriging.is_iterative and not kriging.by_products and len(index)
-    local = _local(kriging, index, progress) if is_local else None
+    is_local = kriging.is_iterative and not kriging.is_matrix_free and len(index)
+    local = _local_kriging(kriging, index, progress) if is_local else None
     ops, kriged = backend.ops, kriging.blank.operator
     on_device = kriging.on_device((index, local and local[:2]), max(kriged.points, kriged.measured.points))
     sums = ops.zeros((2, len(index)), ops.widest_dtype())
@@ -55,15 +66,20 @@ def estimate(
             done(stream.count)
     full, excess = to_numpy(sums).astype(float) / count
     variance, spread = (
-        (full, full) if local is None else _combined(full, excess + local.of_drift, local.variance)
+        (full, full) if local is None else _combined(full, excess + local.drift_variance, local.variance)
     )
     maps = np.zeros((2, kriging.blank.operator.points))
+    # The mean square of `count` normal values has a relative standard error of `sqrt(2 / count)`.
     maps[:, index] = variance, spread * math.sqrt(2 / count)
     return maps[0], maps[1]
 
 
 def _combined(full: np.ndarray, excess: np.ndarray, local: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each estimate is weighted by its precision. A mean square's own error is in proportion to it."""
+    """The inverse-variance weighted mean of the estimates `full` and `local - excess`, and its spread.
+
+    `full` and `excess` are mean squares, so their standard errors are proportional to their values. The
+    spread is the standard error of the result, divided by the same constant of proportionality.
+    """
     both = np.maximum(np.hypot(full, excess), np.finfo(float).tiny)
     variance = (excess / both) ** 2 * full + (full / both) ** 2 * (local - excess)
     return np.maximum(variance, 0), full * excess / both
@@ -77,9 +93,10 @@ def _sums_of_squares(
     index: Array,
     local: tuple[Array, Array] | None,
 ) -> LibraryArray:
-    """Over a batch, at the places in `index`: a row for the full errors, and a row for the excess.
+    """The sums of `full²` and of `excess²` over a batch of fields, with shape `(2, len(index))`.
 
-    `local` holds the `sites` and `weights` of a `_Local`. Without them the excess is 0.
+    `index` selects entries of the flattened field. `local` holds the `sites` and `weights` of a
+    `_LocalKriging`. If it is `None`, the excess is returned as 0.
     """
     ops, xp = backend.ops, backend.ops.xp
 
@@ -92,13 +109,14 @@ def _sums_of_squares(
     if local:
         draw = kriged.measured.draw(backend, stream)
         at_sites = kriged.measured.read(backend, draw)
-        kriged_away = xp.take(flat(kriged.window.times(backend, draw.field)), index, axis=1) - errors
+        kriged_prior = xp.take(flat(kriged.window.times(backend, draw.field)), index, axis=1) - errors
         for rows in slabs(stream.count, ops.sparse_copies * math.prod(local[0].shape), _MAX_TEMPORARY_VALUES):
-            excess = excess + summed(kriged_away[rows, :] + ops.sparse_times(*local, at_sites[rows, :]))
+            excess = excess + summed(kriged_prior[rows, :] + ops.sparse_times(*local, at_sites[rows, :]))
     return xp.stack([full, excess])
 
 
-def _local(kriging: Kriging, index: np.ndarray, progress: bool) -> _Local:
+def _local_kriging(kriging: Kriging, index: np.ndarray, progress: bool) -> _LocalKriging:
+    """Krige the entries `index` of the flattened field, each from its nearest sites."""
     system, sites = kriging.system, kriging.sites
     places, drift = kriging.layout.located(index)
     at_places = system.basis(drift, places.variable)
@@ -110,17 +128,17 @@ def _local(kriging: Kriging, index: np.ndarray, progress: bool) -> _Local:
         np.concatenate([system.functions, at_places]) * sizes,
     )
     shape = len(places), neighbour_count(sites.places)
-    local = _Local(np.empty(shape, np.int32), np.empty(shape), *np.empty((2, len(places))))
+    local = _LocalKriging(np.empty(shape, np.int32), np.empty(shape), *np.empty((2, len(places))))
     targets = len(sites) + np.arange(len(places))
     lookups = nearest(system.model, regressions.places, len(sites), targets, shape[1])
     with counted(len(places), "neighbourhoods", progress) as done:
         for near, weights, variances in regressions.solved(lookups):
-            rows, of_drift = (
+            rows, drift_variance = (
                 near[:, -1] - len(sites),
                 np.einsum("ij,ijk->ik", weights, regressions.functions[near]),
             )
-            # The entries that fill a short neighbourhood have no weight, so any site can stand for them.
+            # A short list of neighbours is padded with weights of 0, so any valid index will do there.
             local.sites[rows], local.weights[rows] = np.minimum(near[:, :-1], len(sites) - 1), weights[:, :-1]
-            local.variance[rows], local.of_drift[rows] = variances, (of_drift**2).sum(axis=1)
+            local.variance[rows], local.drift_variance[rows] = variances, (drift_variance**2).sum(axis=1)
             done(len(rows))
     return local

@@ -1,4 +1,9 @@
-"""The posterior as an operator: a draw of the prior, plus its kriged residual at the sites."""
+"""The posterior as an operator: an unconditional draw, corrected by kriging its residuals.
+
+The field is `u + Cᵀ w + f b`. Here `u` is the draw, `C` the covariance of the data with the field, and `f`
+the drift. The weights `w` and coefficients `b` solve the kriging system for the observed minus the simulated
+data. A *site* is a distinct data location. Arrays have a leading axis with one entry per field.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,22 +21,23 @@ from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.tree import Node, static
 from ..observations.values import side_by_side
 from ..solvers.base import Solver
-from .measured import Measured, State
+from .data_operator import DataOperator, LatentValues
 
 
 class Drift(Node):
-    """The functions of a `Basis`, on the device."""
+    """The drift functions of universal kriging, on the device."""
 
-    #: From a residual that is all drift to its coefficients, and from coefficients to the sites.
+    #: The map from residuals at the sites, if they are exactly a drift, to that drift's coefficients.
     fit: Operator
+    #: The map from coefficients to the drift at the sites.
     at_sites: Operator
-    #: The functions of one variable but the constant, with shape `(functions, points)`; `None` for none.
+    #: The functions other than the constant, with shape `(functions, points)`, or `None` if there are none.
     on_grid: Array | None
     has_constant: bool = static()
     variables: Shape = static()
 
     def fields(self, ops: ArrayOps, coefficients: Array, shape: Shape) -> Array | float:
-        """What those coefficients add to each field. It broadcasts to `(count, *shape)`."""
+        """The drift `f b` on the grid, which broadcasts to `(fields, *shape)`."""
         xp, singletons = ops.xp, [1] * (len(shape) - len(self.variables))
         own = xp.reshape(coefficients, (coefficients.shape[0] * math.prod(self.variables), -1))
         constant = xp.reshape(own[:, 0], (-1, *self.variables, *singletons)) if self.has_constant else 0.0
@@ -40,35 +46,41 @@ class Drift(Node):
         return xp.reshape(ops.matmul(own[:, int(self.has_constant) :], self.on_grid), (-1, *shape)) + constant
 
     def fields_adjoint(self, ops: ArrayOps, x: Array) -> Array:
+        """The transpose of `fields`."""
         xp, by_variable = ops.xp, ops.xp.reshape(x, (x.shape[0] * math.prod(self.variables), -1))
         constant = [xp.sum(by_variable, axis=1, keepdims=True)] if self.has_constant else []
         varying = [] if self.on_grid is None else [ops.matmul(by_variable, self.on_grid.T)]
         return xp.reshape(xp.concat(constant + varying, axis=1), (x.shape[0], -1))
 
 
-class Observed(Node):
-    """The user's values, and how they become the residual of a field that is 0."""
+class ObservedValues(Node):
+    """The user's values, and the indices and weights that turn them into residuals at the sites."""
 
-    #: There is an array for each batch of the layout. Any of them may have a leading axis for the fields.
+    #: One array per `condition...` call. Any of them may have a leading axis that gives each field its
+    #: values.
     values: tuple[Array, ...]
-    #: How many values each array has for one field.
+    #: The number of values per field in each array.
     sizes: Shape = static()
-    #: It means what it does in `DataLayout`, or is `None` if there are no gaps.
+    #: The indices of the data among the concatenated values, or `None` if there are no gaps.
     entries: Array | None
-    #: These mean what they do in `Sites`.
+    #: The site of each datum.
     site_of_datum: Array
+    #: The weight of each datum in its site's value, which is an average over repeated measurements.
     share: Array
     #: The map from the prior's mean on the grid to its value at each site.
     mean_readers: Operator
     #: For each datum, what to add to the mean that is read there; or `None` for zeros.
     mean_offsets: Array | None
-    #: 1 for each site; but 0 for one that only anchors a fractional field, and so has no value.
+    #: A mask that is 1 at each site, except 0 at a site that only pins an intrinsic field to its mean.
     is_measured: Array
-    #: What each site makes of a field that is 1 everywhere; or `None` for ones.
+    #: The datum that a field of ones gives at each site, or `None` if all are 1. Only linear data differ from
+    #: 1.
     row_sums: Array | None = None
 
     def residual(self, ops: ArrayOps, mean: LibraryArray, dtype: Precision) -> LibraryArray:
-        """The data less the prior's mean, with a row for each field, or one row for all."""
+        """The data minus the prior mean, with shape `(fields, sites)`, or `(1, sites)` if fields share
+        values.
+        """
         xp, data = ops.xp, side_by_side(ops, self.values, self.sizes)
         data = data if self.entries is None else xp.take(data, self.entries, axis=1)
         data = data if self.mean_offsets is None else data - self.mean_offsets
@@ -84,21 +96,25 @@ class Observed(Node):
         return (merged - mean) * self.is_measured
 
     def picked(self, pick: Callable[[Array], Array]) -> Self:
-        """The same, with `pick` applied to each array that has rows for several fields."""
+        """A copy with `pick` applied to each array of values that has a leading axis of fields."""
         pairs = zip(self.values, self.sizes)
         return replace(self, values=tuple(pick(x) if math.prod(x.shape) > size else x for x, size in pairs))
 
 
 class Kriged(Operator):
-    """The fields given data that are all 0. No data-by-grid matrix is formed: the prior sums covariances."""
+    """The linear map from noise to fields that are conditioned on data of 0.
 
-    measured: Measured
-    #: The map from the lattice of `measured` to the grid. Its transpose returns a new array.
+    The data-by-grid matrix `C` is never formed: `Cᵀ w` is a product with the prior's covariance operator.
+    """
+
+    #: The joint prior of the field and the data. Its field may lie on a lattice that is larger than the grid.
+    measured: DataOperator
+    #: The map from that lattice to the grid. Its transpose must return a new array.
     window: Operator
-    #: It is `None` if the drift takes all the data.
+    #: The solver of the kriging system, or `None` if there are only as many sites as drift coefficients.
     solver: Solver | None
     drift: Drift | None
-    #: Each pass after the first removes the round-off of the one before.
+    #: The number of kriging passes. Passes after the first are iterative refinement, which removes round-off.
     passes: int = static(default=1)
 
     @property
@@ -121,12 +137,15 @@ class Kriged(Operator):
     def fitted(
         self,
         steps: Steps,
-        draw: State,
+        draw: LatentValues,
         target: Array | float,
         mean: Array | float = 0.0,
         out: Array | None = None,
     ) -> tuple[Array, Array]:
-        """The draw, moved to its target, plus the mean; and the round-off left at the sites."""
+        """Condition `draw` on the values `target` at the sites, and add `mean`.
+
+        Returns the fields, and the residuals that round-off leaves at the sites.
+        """
         ops, measured = steps.ops, self.measured
         residual, coefficients = target - measured.read(steps, draw), []
         for number in range(self.passes):
@@ -145,8 +164,8 @@ class Kriged(Operator):
     def adjoint(self, steps: Steps, x: Array) -> Array:
         """The steps of `fitted`, transposed and in reverse.
 
-        They find the kriging weights on the sites of the sum of `x` times the field. What is left is the
-        adjoint of that sum's kriging error.
+        The loop finds the weights that krige the number `x · field` from the sites. The result is the
+        gradient of that number's kriging error with respect to the noise.
         """
         ops, measured = steps.ops, self.measured
         weights = ops.zeros((x.shape[0], measured.points), precision_of(x))
@@ -162,15 +181,18 @@ class Kriged(Operator):
 
 
 class Conditioned(FieldMap):
-    """A posterior field map, whose `mean` is the prior mean. One solve kriges both the data and the draw."""
+    """The map from noise to posterior fields, for given values. Its `mean` is the prior mean.
+
+    One solve per field kriges the difference between the observed and the simulated data.
+    """
 
     operator: Kriged
-    observed: Observed = field(kw_only=True)
+    observed: ObservedValues = field(kw_only=True)
     #: Whether to leave the noise out, which gives the conditional mean.
     is_noiseless: bool = static(default=False)
-    #: The correction of the mean that `accuracy` explains, with a leading axis as the residual has.
+    #: The exact kriging mean minus the operator's, per row of values, if it matters. See `accuracy`.
     correction: Array | None = None
-    #: See `DataLayout.noise_stream`.
+    #: The index of the random stream to draw from. See `DataLayout.noise_stream`.
     noise_stream: int = static(default=0)
 
     def draw(self, backend: Backend, source: Source, out: Array | None = None) -> Array:
@@ -180,10 +202,10 @@ class Conditioned(FieldMap):
     def with_residual(
         self, backend: Backend, source: Source, out: Array | None = None
     ) -> tuple[Array, Array]:
-        """As `Kriged.fitted`."""
+        """The fields, and the residuals that round-off leaves at the sites."""
         ops, kriged = backend.ops, self.operator
         if self.is_noiseless:
-            draw = State(ops.zeros((source.count, *kriged.measured.prior.shape), self.dtype))
+            draw = LatentValues(ops.zeros((source.count, *kriged.measured.prior.shape), self.dtype))
         else:
             draw = kriged.measured.draw(backend, source)
         mean = ops.xp.reshape(self.mean, self.shape) if np.ndim(self.mean) else self.mean
@@ -195,13 +217,15 @@ class Conditioned(FieldMap):
 
     @property
     def has_rows(self) -> bool:
+        """Whether the values differ from field to field."""
         return any(math.prod(x.shape) > size for x, size in zip(self.observed.values, self.observed.sizes))
 
     def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
+        """The map for `count` fields, after the first `skip`."""
         return self.picked(lambda x: ops.rows(x, skip, count))
 
     def picked(self, pick: Callable[[Array], Array]) -> Self:
-        """The map for some of the fields, whose rows `pick` takes from an array with a row for each."""
+        """The map for a subset of the fields. `pick` selects their rows from an array with one per field."""
         if not self.has_rows:
             return self
         correction = None if self.correction is None else pick(self.correction)

@@ -1,4 +1,9 @@
-"""All of conditioning that does not depend on the values: the costly part, which new values reuse."""
+"""The set-up of kriging: everything that does not depend on the data's values, which new values can reuse.
+
+Repeated data are merged into *sites*, a solver is chosen for their covariance matrix, and the operator that
+draws conditional fields is built. A *plan* is an algorithm for drawing the prior, with a known error in its
+covariance. `cells` are coordinates, which on a grid are measured in cells from its first point.
+"""
 
 import contextlib
 import functools
@@ -38,24 +43,25 @@ from ..solvers.conjugate_gradients import TOLERANCE, ConjugateGradients
 from ..solvers.dense import PivotedCholesky
 from ..solvers.system import KrigingSystem
 from . import off_grid
-from .by_products import ProductSystem
-from .kriged import Conditioned, Drift, Kriged, Observed
-from .measured import Measured
-from .off_grid.joint import Joint
-from .readers import SiteGroups, joins_points
+from .data_operator import DataOperator
+from .kriged import Conditioned, Drift, Kriged, ObservedValues
+from .matrix_free import MatrixFreeSystem
+from .off_grid.joint import JointDistribution
+from .readers import SiteGroups, treats_all_as_points
 
-#: For data on the grid, compiling a draw is deferred up to this many pairs of a point and a site.
+#: The largest product of grid points and sites for which JAX's compilation is deferred, for data on the grid.
 _MAX_DEFERRED_PAIRS = 5e7
 
 
 class Kriging:
-    """The kriging system of a layout, its solver, and the posterior operator on the device.
+    """The kriging system of some data, its solver, and the operator that draws conditional fields.
 
-    The kriging maps do not need the operator, which can cost far more than they do: for data off the grid, or
-    for a small problem that JAX compiles. It is then `is_deferred` until `blank` is first used.
+    The kriging mean and variance do not need that operator, which can cost far more than they do if the data
+    are off the grid, or if JAX must compile it. Building it is then deferred until `blank` is first used.
+    `is_deferred` says that it is still to be built, and `was_deferred` that it was not built at once.
     """
 
-    #: The flat variance map, if it was a by-product of a mean.
+    #: The flattened variance map, if it was computed along with a mean.
     variance: np.ndarray | None = None
 
     def __init__(
@@ -71,17 +77,19 @@ class Kriging:
         self.backend, self.variables, self._prior_report = backend, prior.variables, report
         locator, variables = layout.locator, math.prod(prior.variables)
         self._prior, starts_at_mean = unanchored(prior.operator)
-        #: A fractional field that starts at its mean is a field with a free level, and one more datum.
+        #: Whether the field is intrinsic and pinned to its mean at the first grid point. Such a field is
+        #: kriged with an unknown mean, and with the pinned value as one more datum.
         self.is_anchored = starts_at_mean and not layout.unknown_mean
         has_constant = layout.unknown_mean or starts_at_mean
         self.sites = sites = self._sites()
+        # These sites are drawn as extra points, jointly with the field. The others are read from the field.
         is_point = ~locator.holds(sites.places.cells)
         if is_grid := isinstance(problem.domain, Grid):
-            is_point |= joins_points(sites.places, is_point)
+            is_point |= treats_all_as_points(sites.places, is_point)
         groups, linear = SiteGroups.of(sites.places, is_point), list(layout.linear_batches(sites))
         self._cells, stand_in = groups.cells, problem.terms.stand_in
-        #: Whether covariances come from products with the prior, rather than from the model's formula.
-        self.by_products = bool(linear or stand_in)
+        #: Whether covariances come from products with the prior's operator, rather than from a formula.
+        self.is_matrix_free = bool(linear or stand_in)
         if stand_in and len(groups.cells):
             raise ValueError(
                 f"{sites.name(np.flatnonzero(~locator.holds(sites.places.cells)))} must lie on the domain's "
@@ -96,21 +104,21 @@ class Kriging:
         )
         covariance = replace(covariance, resolution=locator.resolution)
         scales = covariance.scales(np.vstack([sites.places.cells, locator.corners]))
-        # Until there is a plan, `tol` bounds its error.
+        # The plan may not exist yet, so `tol` stands in for its error until `blank` is built.
         self.system = KrigingSystem(covariance, sites, basis, scales, problem.options.tol)
         self._by_block, self._order = groups.readers(sites.places, variables, locator, linear)
         at_points = [mean_reader(locator, groups.cells, variables)] if len(groups.cells) else []
         #: The map from values to residuals at the sites, on the host.
         self.observed = self._observed(composed(self._order, Stacked.of(*self._by_block, *at_points)))
 
-        #: The joint distribution of the grid and the points off it, between its making and its upload.
+        #: The joint distribution of the grid and the extra points, if it is built early. `blank` consumes it.
         self._joint = self._sparse_joint() if is_grid else None
-        #: The size of the transforms in one product with the data's covariance matrix.
+        #: The size of the FFTs in one product with the data's covariance matrix, for estimates of cost.
         self.product_size = (self._joint.prior if self._joint else prior).noise_size
         dense_points = 0
-        if is_grid and not self._joint:  # other domains take further points without a dense matrix
+        if is_grid and not self._joint:  # only a grid needs a dense matrix for its extra points
             self.product_size, dense_points = prior.operator.points, int(is_point.sum())
-        # Linear observations have only a weak preconditioner, so a dense factor serves more of them.
+        # Linear observations have only a weak preconditioner, so they use a dense factor up to a larger size.
         always_dense = choice.MAX_PREFERRED_DENSE if linear else choice.ALWAYS_DENSE
         kind = choice.choose_solver(
             len(sites), self.product_size, off_grid=dense_points, always_dense=always_dense
@@ -126,10 +134,10 @@ class Kriging:
 
     @functools.cached_property
     def blank(self) -> Conditioned:
-        """The posterior for values and a mean of 0."""
+        """The posterior's map from noise to fields, on the device, with data values and a prior mean of 0."""
         problem, sites, operator = self.problem, self.sites, self._prior
         window: Operator = Window.of(operator.shape)
-        joint = Measured(operator.shape, operator, window)  # so data on the grid keep the prior's fields
+        joint = DataOperator(operator.shape, operator, window)  # data on the grid reuse the prior's plan
         if len(self._cells):
             problem.reserve(HOST, choice.dense_bytes(self._dense_points), f"draws given {len(sites)} data")
             built = self._joint or off_grid.build(problem, self.system.model, self._cells, self.progress)
@@ -141,9 +149,9 @@ class Kriging:
         self.system = replace(self.system, plan_error=plan_error)
         readers = composed(Stacked.of(*self._by_block), window) if self._by_block else None
         limit_of_indices = max(window.noise_size, self.layout.is_measured.size + 1)
-        if self.by_products:
+        if self.is_matrix_free:
             noiseless = replace(joint, shape=(len(sites),), readers=readers, order=self._order)
-            self.system = self._product_system(noiseless, window, 2 * limit_of_indices)
+            self.system = self._matrix_free_system(noiseless, window, 2 * limit_of_indices)
         errors = np.sqrt(sites.error_variance) if sites.error_variance.any() else None
         observed, readers, order, errors, solver, drift = self.on_device(
             (self.observed, readers, self._order, errors, self._solver(), self._drift()), limit_of_indices
@@ -160,11 +168,11 @@ class Kriging:
 
     @functools.cached_property
     def factor(self) -> PivotedCholesky:
-        """The dense factor, on the host."""
+        """The dense Cholesky factor of the kriging system, on the host."""
         return PivotedCholesky.of(self.system)
 
     def can_be_dense(self) -> bool:
-        """Whether `factor` is within reach."""
+        """Whether `factor` would fit in memory and within the limit on its size."""
         sites = len(self.sites)
         if forcing.current().solver == "iterative":
             return False
@@ -176,7 +184,7 @@ class Kriging:
         return sites <= choice.MAX_DENSE
 
     def switched_to_dense(self) -> bool:
-        """Replace conjugate gradients by a dense factor, if that is within reach."""
+        """Replace conjugate gradients by a dense factor if that is affordable, and return whether it was."""
         has_rasters = any(isinstance(batch, RasterData) for batch in self.layout.batches)
         if (has_rasters and len(self.sites) > choice.MAX_PREFERRED_DENSE) or not self.can_be_dense():
             return False
@@ -187,16 +195,20 @@ class Kriging:
 
     @property
     def details(self) -> tuple[str, ...]:
-        """For the report."""
+        """The lines that describe the posterior in its report."""
         tolerance = TOLERANCE[self.problem.dtype]
         solved = (f"solved by conjugate gradients, to {tolerance:g}",) if self.is_iterative else ()
         return (*self.report.details, *solved, f"conditioned on {self.layout}")
 
     def on_device(self, tree: Tree, index_limit: int) -> Tree:
+        """Copy the arrays of `tree` to the device. `index_limit` bounds the values of its integer arrays."""
         return self.problem.ops.placed(tree, self.problem.dtype, index_limit)
 
-    def _sparse_joint(self) -> Joint | None:
-        """For very many points off a grid, a joint distribution with no dense matrix, if there is one."""
+    def _sparse_joint(self) -> JointDistribution | None:
+        """A joint distribution of the grid and the extra points that needs no dense matrix of all pairs.
+
+        The result is `None` if dense matrices should be used instead.
+        """
         problem, covariance, count = self.problem, self.system.model, len(self._cells)
         if count <= choice.MAX_PREFERRED_DENSE:
             return None
@@ -207,24 +219,27 @@ class Kriging:
         except (EmbeddingError, MemoryError) as error:
             if count <= choice.MAX_DENSE:
                 return None
-            subject = f"{count} data off the grid are more than the {choice.MAX_DENSE} of a dense matrix"
+            subject = f"{count} data off the grid exceed the limit of {choice.MAX_DENSE} for a dense matrix"
             kind = MemoryError if isinstance(error, MemoryError) else EmbeddingError
             raise kind(f"{subject}; {error}") from None
 
     def _can_defer(self) -> bool:
-        """Whether deferring pays, and there is a dense factor that is regular whatever the plan's error."""
+        """Whether deferring `blank` saves time, and the dense factor is nonsingular for any plan's error."""
         is_small = 0 < self.problem.domain.size * len(self.sites) <= _MAX_DEFERRED_PAIRS
         pays = len(self._cells) or (is_small and self.problem.ops.traces)
-        if self.is_iterative or self.by_products or not pays or forcing.is_active():
+        if self.is_iterative or self.is_matrix_free or not pays or forcing.is_active():
             return False
-        self.system.model.outline(list(self._cells.T))  # a spectrum raises, having no values off the grid
+        self.system.model.all_terms(list(self._cells.T))  # raises for a spectrum with data off the grid
         with contextlib.suppress(ValueError):  # the plan's own error decides whether it is singular
             return bool(self.factor)
         return False
 
-    def _product_system(self, noiseless: Measured, window: Operator, index_limit: int) -> ProductSystem:
+    def _matrix_free_system(
+        self, noiseless: DataOperator, window: Operator, index_limit: int
+    ) -> MatrixFreeSystem:
+        """The kriging system, with its covariances taken from `noiseless`: the data without their errors."""
         steps, system = float64_steps(self.backend), self.system
-        return ProductSystem(
+        return MatrixFreeSystem(
             system.model,
             system.sites,
             system.basis,
@@ -242,13 +257,14 @@ class Kriging:
 
     def _solver(self) -> Solver | None:
         """The chosen solver, on the host; or `None` if the drift leaves nothing to solve."""
-        if self.is_iterative and isinstance(self.system, ProductSystem):
+        if self.is_iterative and isinstance(self.system, MatrixFreeSystem):
             return self.system.iterative_solver()
         if self.is_iterative:
             return ConjugateGradients.of(self.system, self.progress)
         return self.factor.inverse if len(self.factor.order) else None
 
     def _sites(self) -> Sites:
+        """The merged data, including the pinned value if the field `is_anchored`."""
         if not self.is_anchored:
             return self.layout.sites
         # The last datum has no error and no drift, and is at the first grid point.
@@ -257,14 +273,15 @@ class Kriging:
         errors, drift = np.append(data.error_variance, 0), np.pad(data.drift, [(0, 1), (0, 0)])
         return Observations(places, errors, drift, data.name).merged()
 
-    def _observed(self, mean_readers: Operator) -> Observed:
+    def _observed(self, mean_readers: Operator) -> ObservedValues:
+        """The map from the user's values to residuals at the sites, with zeros in place of the values."""
         sites, layout, count = self.sites, self.layout, len(self.layout.entries)
         is_measured = np.ones(len(sites))
         is_measured[sites.site_of_datum[count:]] = 0
         row_sums = np.ones(len(sites))
         for batch, own in layout.linear_batches(sites):
             row_sums[own] = batch.row_sums
-        return Observed(
+        return ObservedValues(
             values=tuple(np.zeros(batch.is_measured.shape) for batch in layout.batches),
             sizes=layout.sizes,
             entries=None if layout.is_measured.all() else layout.entries,
@@ -273,7 +290,7 @@ class Kriging:
             mean_readers=mean_readers,
             mean_offsets=offsets if (offsets := layout.mean_offsets).any() else None,
             is_measured=is_measured,
-            row_sums=row_sums if self.by_products else None,
+            row_sums=row_sums if self.is_matrix_free else None,
         )
 
     def _drift(self) -> Drift | None:
@@ -285,7 +302,7 @@ class Kriging:
         return Drift(fit, Matrix.of(system.functions.T), on_grid, basis.has_constant, self.variables)
 
     def check_anchor(self, mean: LibraryArray, given: Sequence[Array]) -> None:
-        """Raise if an exact datum at the first grid point differs from an anchored field's value there."""
+        """Raise if an exact datum at the first grid point differs from the mean that is fixed there."""
         if not self.is_anchored:
             return
         sites, ops = self.sites, self.problem.ops
@@ -299,5 +316,5 @@ class Kriging:
             raise ValueError(
                 f"{self.layout.name(np.flatnonzero(differs))} gives {found} at the first "
                 f"grid point, where a fractional Brownian field is {level:g}: pass unknown_mean=True to "
-                "free its level"
+                "let the field take any value there"
             )

@@ -1,4 +1,8 @@
-"""Normal scores: from data of any distribution to standard normal values, and back."""
+"""The normal score transform: from data of any distribution to standard normal values, and back.
+
+A datum's score is `Φ⁻¹(p)`, where `p` is its empirical cumulative probability and `Φ` the normal distribution
+function. A Gaussian field is conditioned on the scores, and then transformed back to the data's units.
+"""
 
 from __future__ import annotations
 
@@ -18,14 +22,19 @@ from ..._support.arrays.labelled import pointwise
 
 @dataclass(frozen=True, eq=False)
 class NormalScores:
-    """The normal scores of some data, and the way back. It is made by `normal_scores`.
+    """The normal scores of some data, and their back-transform. Returned by `normal_scores`.
 
     Attributes
     ----------
     scores : array
-        One for each datum, in their order: what to condition on. A tensor for a tensor; else NumPy's.
+        The score of each datum, in the order of the data. Condition on these values. They are a PyTorch
+        tensor if the data were, and otherwise a NumPy array.
     tails : tuple of two floats
-        The least and the greatest value that `inverse` can give.
+        The smallest and the largest value that `inverse` can return.
+
+    See Also
+    --------
+    normal_scores : Compute the scores of some data.
 
     Examples
     --------
@@ -36,25 +45,27 @@ class NormalScores:
 
     scores: LibraryArray
     tails: tuple[float, float]
-    #: The knots of `inverse`: rising scores, and their values.
+    #: The scores at the knots of the piecewise linear `inverse`, in increasing order.
     _knots: np.ndarray = field(repr=False)
+    #: The value of `inverse` at each knot.
     _values: np.ndarray = field(repr=False)
 
     def inverse(self, fields: ArrayLike) -> LibraryArray:
-        """Fields in the data's units, with the data's distribution.
+        """Transform standard normal fields back to the data's units and distribution.
 
-        Each score gives its datum back. Between them the values are interpolated linearly. Beyond the last
-        they go on to `tails`, linearly in probability.
+        Each score maps to its datum, with linear interpolation between the scores. Beyond the extreme
+        scores, the values approach `tails` linearly in cumulative probability.
 
         Parameters
         ----------
         fields : array
-            Standard normal, or conditioned on `scores`. Transform fields, not their mean.
+            Standard normal fields, or fields conditioned on `scores`. The transform is nonlinear, so do not
+            apply it to a kriging mean: use `moments` for that.
 
         Returns
         -------
         array
-            Like `fields`.
+            The transformed values, with the shape and array library of `fields`.
 
         Examples
         --------
@@ -65,17 +76,23 @@ class NormalScores:
         return pointwise("inverse of normal scores", self._inverse, fields)
 
     def moments(self, mean: ArrayLike, variance: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        """The exact mean and variance of `inverse` of normal values, such as a conditional sampler's.
+        """The exact mean and variance of `inverse(z)`, where `z` is normally distributed.
+
+        Use this method to back-transform a kriging mean and variance. It requires the default `tails`.
 
         Parameters
         ----------
         mean, variance : arrays
-            Of the normal values. They broadcast against each other.
+            The mean and variance of `z`. They broadcast against each other.
 
         Returns
         -------
         mean, variance : numpy.ndarray
-            In the data's units. `tails` must have been left unset.
+            The moments of the transformed values, in the data's units.
+
+        Notes
+        -----
+        `inverse` is piecewise linear, so both moments are sums of closed-form Gaussian integrals.
 
         Examples
         --------
@@ -84,18 +101,27 @@ class NormalScores:
         [array([20., 20.]), array([ 0.   , 52.913])]
         """
         if self.tails != (self._values[0], self._values[-1]):
-            raise ValueError("moments does not take tails beyond the data: average inverse over many fields")
+            raise ValueError(
+                f"moments does not take tails beyond the data, got tails={self.tails}: leave tails unset, or "
+                "average inverse over many fields"
+            )
         variance = aligned_with(variance, mean, "variance")
         centre, spread = np.broadcast_arrays(
             checks.host_array(mean, "mean"), checks.host_array(variance, "variance")
         )
         means, variances = np.array(np.interp(centre, self._knots, self._values)), np.zeros(centre.shape)
-        is_open = spread != 0  # most cells of a raster are known, and each knot takes a pass over the others
-        means[is_open], variances[is_open] = self._moments(centre[is_open], np.sqrt(spread[is_open]))
+        # Each knot takes a pass over the values, so skip those that are known, as most of a raster's are.
+        is_uncertain = (
+            spread != 0
+        )  # most cells of a raster are known, and each knot takes a pass over the others
+        means[is_uncertain], variances[is_uncertain] = self._moments(
+            centre[is_uncertain], np.sqrt(spread[is_uncertain])
+        )
         return means[()], variances[()]
 
     def _moments(self, centre: np.ndarray, deviation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        # Between two knots the map is `a + b t`, in a standard normal `t`, about its value at the mean.
+        """The mean and variance of `inverse(centre + deviation * t)`, for a standard normal `t`."""
+        # Between two knots, `inverse - level` is `a + b t`. Subtracting `level` avoids cancellation.
         level, deviation = np.interp(centre, self._knots, self._values), np.maximum(deviation, 1e-100)
         slopes = np.concatenate([[0], np.diff(self._values) / np.diff(self._knots), [0]])
         starts, values = (np.concatenate([x[:1], x]) for x in (self._knots, self._values))
@@ -113,7 +139,7 @@ class NormalScores:
 
     def _inverse(self, z: Array) -> Array:
         xp, ops = namespace(z), owner_of(z).ops
-        (first, last), (least, greatest) = self._knots[[0, -1]].tolist(), self._values[[0, -1]].tolist()
+        (first, last), (smallest, largest) = self._knots[[0, -1]].tolist(), self._values[[0, -1]].tolist()
         flat = xp.reshape(z, (-1,))
         inside, knots = clip(flat, first, last), like(self._knots, z)
         slopes = like(np.append(np.diff(self._values) / np.diff(self._knots), 0), z)
@@ -122,35 +148,43 @@ class NormalScores:
             inside - xp.take(knots, knot)
         )
         low, high = self.tails
-        if low < least:
+        if low < smallest:
             below = ops.special("ndtr", clip(flat, None, first)) / float(ndtr(first))
-            values = xp.where(flat < first, low + (least - low) * below, values)
-        if high > greatest:
+            values = xp.where(flat < first, low + (smallest - low) * below, values)
+        if high > largest:
             above = ops.special("ndtr", -clip(flat, last, None)) / float(ndtr(-last))
-            values = xp.where(flat > last, high - (high - greatest) * above, values)
+            values = xp.where(flat > last, high - (high - largest) * above, values)
         return xp.reshape(values, z.shape)
 
 
 def normal_scores(
     values: ArrayLike, weights: ArrayLike | None = None, *, tails: tuple[float, float] | None = None
 ) -> NormalScores:
-    """Replace data by the standard normal values of the same rank, so that a Gaussian field can honour them.
+    """Transform data to normal scores: standard normal values with the same ranks.
 
-    Each datum has a share of probability, and its score is the normal quantile at the middle of that. Equal
-    values pool their shares and get one score; `inverse` gives that value over their whole run.
+    To simulate a variable that is not Gaussian, condition a field on the scores, and transform the draws back
+    with `NormalScores.inverse`.
 
     Parameters
     ----------
     values : (k,) array
-        At least two must differ.
+        The data. At least two must differ.
     weights : (k,) array, optional
-        Declustering weights, above 0 and in any unit: less where the data are dense. By default, equal.
+        Positive declustering weights, in any unit, which should be smaller where the data are dense. By
+        default all are equal.
     tails : (low, high), optional
-        How far values may go beyond the data's. By default they never leave the data's range.
+        The bounds of back-transformed values. By default these are the smallest and the largest datum.
 
     Returns
     -------
     NormalScores
+        The scores, and the back-transform.
+
+    Notes
+    -----
+    With the weights normalised to sum to 1, the score of a value ``z`` is ``Φ⁻¹(P(Z < z) + P(Z = z) / 2)``,
+    where ``P`` sums the weights of the data and ``Φ`` is the standard normal distribution function. Tied data
+    therefore share one score. The back-transform is constant across the ranks that they occupy.
 
     Examples
     --------
@@ -170,12 +204,12 @@ def normal_scores(
     shares = np.bincount(which, _checked_weights(weights, len(data)))
     shares = shares / shares.sum()
     before = shares.cumsum() - shares
-    # A run of equal values reaches from the middle of its first datum's share to that of its last.
+    # Tied data get two knots, at the mid-probabilities of the first and the last of them.
     half = shares / counts / 2
     ends = np.stack([before + half, np.where(counts > 1, before + shares - half, before + half)], axis=1)
     knots, kept = np.unique(ndtri(ends), return_index=True)
     if not np.isfinite(knots).all() or len(np.unique(kept // 2)) < len(distinct):
-        raise ValueError("weights differ so much that some data have no share: raise the smallest")
+        raise ValueError("weights differ so much that some data have no share: increase the smallest weights")
     scores = ndtri(before + shares / 2)[which]
     if library(values) == "torch":
         scores = owner_of(values).ops.asarray(scores)
@@ -187,26 +221,26 @@ def _checked_weights(weights: ArrayLike | None, count: int) -> np.ndarray:
         return np.ones(count)
     checked = checks.host_array(weights, "weights")
     if checked.shape != (count,):
-        raise ValueError(f"weights must have shape ({count},), one for each of values; got {checked.shape}")
+        raise ValueError(f"weights must have shape ({count},), one per value; got {checked.shape}")
     refuse(~(np.isfinite(checked) & (checked > 0)), "weights must be finite and above 0, unlike {}")
     return checked
 
 
 def _checked_tails(tails: object, distinct: np.ndarray) -> tuple[float, float]:
-    least, greatest = distinct[[0, -1]].tolist()
+    smallest, largest = distinct[[0, -1]].tolist()
     if tails is None:
-        return least, greatest
+        return smallest, largest
     bounds = checks.host_array(tails, "tails")
     if bounds.shape != (2,) or not (
-        np.isfinite(bounds).all() and bounds[0] <= least and greatest <= bounds[1]
+        np.isfinite(bounds).all() and bounds[0] <= smallest and largest <= bounds[1]
     ):
         raise ValueError(
-            f"tails must be finite (low, high) around the data, {least:g} to {greatest:g}; got {tails}"
+            f"tails must be finite (low, high) around the data, {smallest:g} to {largest:g}; got {tails}"
         )
     return float(bounds[0]), float(bounds[1])
 
 
 def scores_at(transform: NormalScores, thresholds: np.ndarray) -> np.ndarray:
-    """The scores beyond which `inverse` exceeds those values. `tails` must have been left unset."""
+    """The scores above which `inverse` exceeds each of `thresholds`. Requires the default `tails`."""
     knots, values = transform._knots, transform._values
     return np.where(thresholds < values[-1], np.interp(thresholds, values, knots, left=-np.inf), np.inf)

@@ -1,4 +1,8 @@
-"""How each site reads the prior: from the grid, or as a point of a joint distribution."""
+"""The linear maps, or *readers*, that extract the simulated data from an unconditional draw.
+
+A *site* is a distinct location with data. Sites at grid points, block averages and linear observations are
+read from the field. Sites off the grid are *extra points*, which are drawn jointly with the field.
+"""
 
 from typing import NamedTuple
 
@@ -13,23 +17,27 @@ from ..._support.arrays.rows import distinct_rows
 from ..observations.linear import LinearData
 from ..observations.places import Places
 
-#: Beside data off the grid, up to this many data on it (or as many as are off it) are treated as points too.
-#: That costs little, and spares each draw a copy of the field.
-_FEW_ON_GRID = 100
+#: If some sites are off the grid, those on it become extra points too, provided that they number at most this
+#: many or are no more than those off it. That costs little, and saves a copy of the field in each draw.
+_MAX_GRID_SITES_AS_POINTS = 100
 
 
-def joins_points(places: Places, is_point: np.ndarray) -> bool:
-    """Whether the sites on grid points are few enough to be treated like those off the grid."""
+def treats_all_as_points(places: Places, is_point: np.ndarray) -> bool:
+    """Whether all sites should be extra points. `is_point` marks those that must be, being off the grid."""
     is_plain = places.channels == Places.of(places.cells).channels
-    return bool(is_plain and is_point.any() and (~is_point).sum() <= max(is_point.sum(), _FEW_ON_GRID))
+    return bool(
+        is_plain and is_point.any() and (~is_point).sum() <= max(is_point.sum(), _MAX_GRID_SITES_AS_POINTS)
+    )
 
 
 class SiteGroups(NamedTuple):
-    """Which sites are points of the joint, and do not read its grid."""
+    """The division of the sites into extra points and those that are read from the field."""
 
+    #: Whether each site is an extra point.
     is_point: np.ndarray
-    #: The joint's points in cells, and for each of those sites its point.
+    #: The distinct locations of the extra points, in cells. Sites of several variables may share a location.
     cells: np.ndarray
+    #: The row of `cells` for each site that is an extra point.
     point_of_site: np.ndarray
 
     @classmethod
@@ -41,12 +49,16 @@ class SiteGroups(NamedTuple):
     def readers(
         self, places: Places, variables: int, locator: Locator, linear: list[tuple[LinearData, np.ndarray]]
     ) -> tuple[list[Operator], Operator | None]:
-        """Per matrix and per size of block, the map from the grid to its sites; and `Measured.order`."""
-        shape, readers, order, listed = locator.domain.shape, [], np.empty(len(places), int), 0
+        """The readers, one per matrix of linear observations and one per block size; and the sites' order.
+
+        The readers' outputs are concatenated, and followed by the extra points of each variable. The order is
+        the operator that selects each site from that list, or `None` if the list already matches the sites.
+        """
+        shape, readers, order, offset = locator.domain.shape, [], np.empty(len(places), int), 0
         for batch, sites in linear:
             readers.append(batch.operator())
-            order[sites] = listed + np.arange(len(sites))
-            listed += len(sites)
+            order[sites] = offset + np.arange(len(sites))
+            offset += len(sites)
         for block in sorted({x.block for x in places.channels if any(x.block)}) or [(1,) * len(shape)]:
             has_block = np.array([each.block == block for each in places.channels], bool)[places.channel]
             sites = np.flatnonzero(has_block & ~self.is_point)
@@ -55,8 +67,8 @@ class SiteGroups(NamedTuple):
                 blocks = means.points // variables
                 index = places[sites].variable * blocks + locator.index_of(places.cells[sites], block)
                 readers.append(composed(Selection.of(index, means.points), means))
-                order[sites] = listed + np.arange(len(sites))
-                listed += len(sites)
-        order[self.is_point] = listed + places[self.is_point].variable * len(self.cells) + self.point_of_site
-        listed += variables * len(self.cells)
-        return readers, None if np.array_equal(order, np.arange(listed)) else Selection.of(order, listed)
+                order[sites] = offset + np.arange(len(sites))
+                offset += len(sites)
+        order[self.is_point] = offset + places[self.is_point].variable * len(self.cells) + self.point_of_site
+        offset += variables * len(self.cells)
+        return readers, None if np.array_equal(order, np.arange(offset)) else Selection.of(order, offset)

@@ -1,10 +1,14 @@
-"""The kriging mean and variance on the whole grid, without `k` and `k²` operations per point.
+"""The kriging mean and variance on a whole grid, by hierarchical Chebyshev interpolation.
 
-The data explain the variance `|W c(x)|²`, where `c(x)` holds the covariances with the sites. Over a box, the
-covariances with far sites are polynomials, so they are needed only at its Chebyshev nodes. A rotation then
-leaves as many rows of `W` as there are near sites; the squares of the other rows sum to one more polynomial.
-The box is halved, and more sites become far, until it is cheaper to finish point by point. The mean
-`wᵀ c(x)` is found in the same way, with the dual weights `w` in place of `W`, and no rotation.
+With `k` *sites* (distinct data locations), the direct formulas cost `k` and `k²` operations per grid point.
+The data reduce the variance at `x` by `|W c(x)|²`, where `c(x)` holds the covariances with the sites and
+`Wᵀ W` is the inverse of their covariance matrix. Within a box, the covariance with a far site is a polynomial
+to round-off, so it is needed only at the box's Chebyshev nodes.
+
+A QR factorisation of the near sites' columns of `W` then leaves only as many rows as there are near sites.
+The squares of the other rows sum to one more smooth function. Boxes are halved recursively, which makes more
+sites far, until it is cheaper to finish point by point. The mean `wᵀ c(x)` is found in the same way, with the
+dual kriging weights `w` in place of `W`, and without the QR step.
 """
 
 import itertools
@@ -26,27 +30,32 @@ from ..observations.kernel import KrigingCovariance
 from ..observations.places import Channel
 from ..solvers.system import KrigingSystem
 
-#: A site may count as far from a box beyond this many half-widths.
-_SEPARATION = 1.5
-#: The Chebyshev nodes per axis that then reach round-off.
-_ORDER = 22
-#: A covariance below this fraction of the variance has vanished.
-_VANISHED = 1e-18
-#: A far site's last Chebyshev coefficients must be below this fraction of the variance.
-_CONVERGED = 2e-14
+#: The smallest distance of a far site from a box, in half-widths of the box.
+_MIN_SEPARATION = 1.5
+#: The number of Chebyshev nodes per axis, which interpolates to round-off at that separation.
+_NODES_PER_AXIS = 22
+#: A term whose correlation is below this throughout a box counts as smooth there.
+_NEGLIGIBLE_CORRELATION = 1e-18
+#: The largest that a far site's last two Chebyshev coefficients may be, relative to the variance.
+_MAX_TAIL_COEFFICIENT = 2e-14
 #: The cost of evaluating one covariance, in multiply-adds.
 _EVALUATION_COST = 200
 #: The fixed cost of halving a box, in multiply-adds.
 _HALVING_COST = 1e7
-#: A rotation of the rows costs about as much as a product with this many points per column.
+#: The QR step costs about as much as applying the matrix at this many grid points per column of the matrix.
 _ROTATION_POINTS_PER_COLUMN = 5
 #: The number of covariances that are evaluated at once.
-_SLAB = 2**19
+_SLAB_VALUES = 2**19
+#: The smallest limit on the grid points of a block, however many sites are near.
+_MIN_BLOCK_POINTS = 256
 
 
 @dataclass(frozen=True)
 class _Box:
-    """Grid points from `start` up to `stop`. A short axis has its own points as nodes."""
+    """The grid points from `start` up to `stop`, with Chebyshev nodes along each axis.
+
+    An axis of at most `_NODES_PER_AXIS` points is not interpolated: its grid points serve as the nodes.
+    """
 
     start: Shape
     stop: Shape
@@ -65,22 +74,22 @@ class _Box:
 
     @property
     def axes(self) -> list[Nodes]:
-        return [Nodes(n, 1, _ORDER if n > _ORDER else 0) for n in self.shape]
+        return [Nodes(n, 1, _NODES_PER_AXIS if n > _NODES_PER_AXIS else 0) for n in self.shape]
 
     @property
     def nodes(self) -> list[np.ndarray]:
         return [low + axis.positions for low, axis in zip(self.start, self.axes)]
 
     def interpolation(self, positions: list[np.ndarray]) -> list[np.ndarray]:
-        """For each axis, the matrix from the nodes to those positions."""
+        """The interpolation matrix from the nodes to `positions`, per axis."""
         return [
             axis.weights(x - low) if axis.order else np.eye(axis.size)[(x - low).astype(int)]
             for low, axis, x in zip(self.start, self.axes, positions)
         ]
 
     def halves(self, cell_sizes: np.ndarray) -> Iterator[Self]:
-        """Cut across the axes that are about the longest, of those that are interpolated."""
-        lengths = [n * size if n > _ORDER else 0 for n, size in zip(self.shape, cell_sizes)]
+        """Halve the interpolated axes that are over half as long as the longest, in units of `cell_sizes`."""
+        lengths = [n * size if n > _NODES_PER_AXIS else 0 for n, size in zip(self.shape, cell_sizes)]
         ranges = [
             [(low, (low + high) // 2), ((low + high) // 2, high)]
             if 2 * length > max(lengths)
@@ -91,32 +100,40 @@ class _Box:
 
 
 @dataclass(frozen=True)
-class _Reduction:
-    """The variance that the data remove on a box.
+class _BoxExpansion:
+    """The variance reduction within a box, as `|v(x)|² + rest(x)`; or the kriging means, as `v(x)`.
 
-    It is `|matrix @ (covariances with the near sites, drift functions) + offset|² + rest`. For means, it is
-    the vector within the bars.
+    Here `v(x) = matrix @ (covariances with the near sites, drift functions) +
+    offset(x)`. The smooth functions `offset` and `rest` hold the contribution of the far sites, and are
+    stored at the box's nodes.
     """
 
     box: _Box
+    #: The indices of the near sites.
     near: np.ndarray
     matrix: np.ndarray
-    #: At the box's nodes, after an axis for the rows of `matrix`; or `None` while no site is far.
+    #: An array of shape `(len(matrix), *nodes)`, or `None` while no site is far.
     offset: np.ndarray | None
-    #: It is `None` for means.
+    #: An array of shape `(1, *nodes)`, or `None` for means.
     rest: np.ndarray | None
 
 
 def variance_map(
     variable: int, system: KrigingSystem, whiten: np.ndarray, drift: np.ndarray, progress: bool
 ) -> np.ndarray:
-    """The kriging variance of one variable. `drift` is the user's, with a row per grid point."""
+    """The kriging variance of one variable on the grid.
+
+    `whiten` is `Wᵀ`, with a row per site. `drift` holds the user's drift functions, with a row per grid
+    point.
+    """
     shape = system.covariance.shape
     channel, variance = Channel((1,) * len(shape), variable), np.empty(shape)
     own = system.covariance.of_pair(channel, channel, [np.zeros(1)] * len(shape))
     matrix = np.hstack([whiten.T, -whiten.T @ system.with_drift])
     with counted(variance.size, "variances", progress) as done:
-        for block, functions, rows, rest in _products(system, channel, matrix, drift, are_squared=True):
+        for block, functions, rows, rest in _evaluated_blocks(
+            system, channel, matrix, drift, are_squared=True
+        ):
             with_base = _covariances(system, channel, system.base, block.points).reshape(-1, len(functions))
             total = own + system.added_by_base(with_base.T, functions)
             variance[block.slices] = (total - np.einsum("ij,ij->j", rows, rows) - rest).reshape(block.shape)
@@ -125,30 +142,35 @@ def variance_map(
 
 
 def mean_maps(variable: int, system: KrigingSystem, matrix: np.ndarray, drift: np.ndarray) -> np.ndarray:
-    """One variable's map for each row of `matrix`, which has dual weights and then drift coefficients."""
+    """The kriged map of one variable, for each row `(dual weights, drift coefficients)` of `matrix`."""
     shape = system.covariance.shape
     channel, means = Channel((1,) * len(shape), variable), np.empty((len(matrix), *shape))
-    for block, _, rows, _ in _products(system, channel, matrix, drift, are_squared=False):
+    for block, _, rows, _ in _evaluated_blocks(system, channel, matrix, drift, are_squared=False):
         means[(slice(None), *block.slices)] = rows.reshape(-1, *block.shape)
     return means
 
 
 def can_interpolate(system: KrigingSystem) -> bool:
     """Whether the covariances with far sites are known to be smooth."""
-    kernel = system.covariance.outline
+    kernel = system.covariance.all_terms
     return bool(kernel.radial_terms and not kernel.is_opaque and system.sites.places.is_point.all())
 
 
-def _products(
+def _evaluated_blocks(
     system: KrigingSystem, channel: Channel, matrix: np.ndarray, drift: np.ndarray, are_squared: bool
 ) -> Iterator[tuple[_Box, np.ndarray, np.ndarray, np.ndarray | float]]:
-    """Blocks of the grid, with the drift functions and the two parts of a `_Reduction` at their points."""
+    """Yield blocks that tile the grid, each with the drift functions, `v` and `rest` at its points.
+
+    `v` and `rest` are those of `_BoxExpansion`. `are_squared` is true for variances, and false for means.
+    """
     whole = _Box((0,) * len(channel.block), system.covariance.shape)
     zeros = np.zeros([1, *map(len, whole.nodes)]) if are_squared else None
-    root = _Reduction(whole, np.arange(len(system.sites)), matrix, None, zeros)
+    root = _BoxExpansion(whole, np.arange(len(system.sites)), matrix, None, zeros)
     drift = drift.reshape(*whole.shape, drift.shape[1])
-    for part in _leaves(system, channel, root) if can_interpolate(system) else [root]:
-        for block in _blocks(part.box, max(_SLAB // max(len(part.matrix), len(part.near), 1), 256)):
+    for part in _leaf_boxes(system, channel, root) if can_interpolate(system) else [root]:
+        for block in _blocks(
+            part.box, max(_SLAB_VALUES // max(len(part.matrix), len(part.near), 1), _MIN_BLOCK_POINTS)
+        ):
             points, to_points = math.prod(block.shape), part.box.interpolation(block.points)
             functions = system.basis(drift[block.slices].reshape(points, drift.shape[-1]), channel.variable)
             near = _covariances(system, channel, part.near, block.points).reshape(-1, points)
@@ -164,7 +186,7 @@ def _products(
 def _covariances(
     system: KrigingSystem, target: Channel, sites: np.ndarray, axes: list[np.ndarray]
 ) -> np.ndarray:
-    """The covariance of each of those sites with the target on a tensor grid."""
+    """The covariances of `sites` with the variable `target` on the tensor grid `axes`: `(sites, *grid)`."""
     values, places = np.empty((len(sites), *map(len, axes))), system.sites.places[sites]
     for channel, is_chosen in places.by_channel():
         chosen = np.flatnonzero(is_chosen)
@@ -175,39 +197,39 @@ def _covariances(
     return values
 
 
-def _leaves(system: KrigingSystem, channel: Channel, part: _Reduction) -> Iterator[_Reduction]:
-    """The boxes to finish point by point."""
-    kernel = system.covariance.outline
+def _leaf_boxes(system: KrigingSystem, channel: Channel, part: _BoxExpansion) -> Iterator[_BoxExpansion]:
+    """Halve the box recursively, and yield the expansions that are cheapest to finish point by point."""
+    kernel = system.covariance.all_terms
     if not _halving_pays(part):
         yield part
         return
     cell_sizes = np.max([np.linalg.norm(kernel.matrix(t), axis=0) for t in kernel.radial_terms], axis=0)
     for box in part.box.halves(cell_sizes):
-        yield from _leaves(system, channel, _restricted(system, channel, part, box))
+        yield from _leaf_boxes(system, channel, _restricted(system, channel, part, box))
 
 
-def _halving_pays(part: _Reduction) -> bool:
-    """A guess that halving leaves half the sites near, at the price of two products at each half's nodes."""
-    if max(part.box.shape) <= _ORDER:
+def _halving_pays(part: _BoxExpansion) -> bool:
+    """Whether halving saves time, assuming that it halves the near sites and costs work at the new nodes."""
+    if max(part.box.shape) <= _NODES_PER_AXIS:
         return False
     cost_per_point = len(part.near) * (len(part.matrix) + _EVALUATION_COST)
     nodes = 2 ** len(part.box.shape) * math.prod(map(len, part.box.nodes))
     return math.prod(part.box.shape) * cost_per_point / 2 > nodes * cost_per_point / 2 + _HALVING_COST
 
 
-def _restricted(system: KrigingSystem, channel: Channel, part: _Reduction, box: _Box) -> _Reduction:
-    """The same function on a smaller box, with fewer near sites."""
+def _restricted(system: KrigingSystem, channel: Channel, part: _BoxExpansion, box: _Box) -> _BoxExpansion:
+    """The expansion `part`, restricted to the smaller `box`. Sites that become far move into its `offset`."""
     to_nodes = part.box.interpolation(box.nodes)
     rest = None if part.rest is None else along_each_axis(HOST, to_nodes, part.rest)
     offset = None if part.offset is None else along_each_axis(HOST, to_nodes, part.offset)
     far, covariances = _far_sites(system, channel, box, part.near)
     if not len(far):
-        return _Reduction(box, part.near, part.matrix, offset, rest)
+        return _BoxExpansion(box, part.near, part.matrix, offset, rest)
     rows = part.matrix[:, far] @ covariances.reshape(len(far), -1)
     if offset is not None:
         rows += offset.reshape(rows.shape)
     matrix = np.delete(part.matrix, far, axis=1)
-    # A rotation removes the rows that outnumber the columns from the product at each point.
+    # The QR step leaves as many rows as columns, and so saves the other rows' products at every point.
     saving = math.prod(box.shape) * (1 - matrix.shape[1] / max(len(matrix), 1))
     if rest is not None and saving > _ROTATION_POINTS_PER_COLUMN * matrix.shape[1]:
         rotation, matrix = np.linalg.qr(matrix)
@@ -216,32 +238,37 @@ def _restricted(system: KrigingSystem, channel: Channel, part: _Reduction, box: 
         rest = rest + np.einsum("ij,ij->j", rows, rows).reshape(rest.shape)
         rows = kept
     offset = rows.reshape(len(rows), *map(len, box.nodes))
-    return _Reduction(box, np.delete(part.near, far), matrix, offset, rest)
+    return _BoxExpansion(box, np.delete(part.near, far), matrix, offset, rest)
 
 
 def _far_sites(
     system: KrigingSystem, channel: Channel, box: _Box, sites: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Which of the sites have a covariance that is a polynomial on the box, and its values at the nodes."""
-    kernel, cells = system.covariance.outline, system.sites.places.cells[sites]
-    is_outside = ((cells < np.subtract(box.start, 1)) | (cells > box.stop)).any(axis=1)  # of a nugget's reach
+    """The positions in `sites` of those that are far from the box, and their covariances at its nodes."""
+    kernel, cells = system.covariance.all_terms, system.sites.places.cells[sites]
+    # A nugget is discontinuous at its site, so a far site must lie outside the box.
+    is_outside = ((cells < np.subtract(box.start, 1)) | (cells > box.stop)).any(axis=1)
     is_smooth = [_is_smooth(kernel, term, box, cells) for term in kernel.radial_terms]
     candidates = np.flatnonzero(np.all([is_outside, *is_smooth], axis=0))
     values = _covariances(system, channel, sites[candidates], box.nodes)
     scale = np.sqrt(system.site_scales[sites[candidates]] * system.scales[channel.variable])
-    last_coefficients = to_coefficients(_ORDER)[-2:]
+    last_coefficients = to_coefficients(_NODES_PER_AXIS)[-2:]
     has_converged = np.ones(len(candidates), bool)
     for k, axis in enumerate(box.axes):
         if axis.order:
             tail = along_each_axis(
                 HOST, [last_coefficients if j == k else None for j in range(len(box.shape))], values
             )
-            has_converged &= abs(tail).max(axis=tuple(range(1, tail.ndim))) <= _CONVERGED * scale
+            has_converged &= abs(tail).max(axis=tuple(range(1, tail.ndim))) <= _MAX_TAIL_COEFFICIENT * scale
     return candidates[has_converged], values[has_converged]
 
 
 def _is_smooth(kernel: KrigingCovariance, term: RadialTerm, box: _Box, cells: np.ndarray) -> np.ndarray:
-    """Whether the box is clear of the term's cusp at each site, and of the kink at the end of its support."""
+    """Per site at `cells`, whether the term's covariance with that site is smooth throughout the box.
+
+    The box must be well separated from the site, where the covariance has a cusp, and lie within the term's
+    support, at whose edge it has a kink. A covariance that is negligible in the box is smooth too.
+    """
     matrix = kernel.matrix(term)
     half_widths = (np.array(box.shape) - 1) / 2
     from_centre = abs(cells - box.start - half_widths)
@@ -249,7 +276,7 @@ def _is_smooth(kernel: KrigingCovariance, term: RadialTerm, box: _Box, cells: np
     farthest = np.linalg.norm((cells[:, None] - corners) @ matrix.T, axis=-1).max(axis=1)
     if term.even:
         nearest = np.linalg.norm(np.maximum(from_centre - half_widths, 0) @ matrix.T, axis=1)
-    else:  # a lower bound: the gap along the line from the centre
+    else:  # a rotated term gets a lower bound: the gap along the line from the box's centre to the site
         direction = (cells - box.start - half_widths) @ matrix.T
         distance = np.linalg.norm(direction, axis=1)
         nearest = np.maximum(
@@ -257,10 +284,10 @@ def _is_smooth(kernel: KrigingCovariance, term: RadialTerm, box: _Box, cells: np
         )
     is_interpolated = [bool(axis.order) for axis in box.axes]
     widest = (np.linalg.norm(matrix, axis=0) * half_widths * is_interpolated).max()
-    is_clear = (nearest >= _SEPARATION * widest) & (farthest < term.profile.support)
+    is_clear = (nearest >= _MIN_SEPARATION * widest) & (farthest < term.profile.support)
     if not term.stationary:
         return is_clear
-    return is_clear | (term.profile.envelope(nearest**2) <= _VANISHED)
+    return is_clear | (term.profile.envelope(nearest**2) <= _NEGLIGIBLE_CORRELATION)
 
 
 def _blocks(box: _Box, max_points: int) -> Iterator[_Box]:

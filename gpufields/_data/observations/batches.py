@@ -1,4 +1,8 @@
-"""The data of one call of `condition` or `condition_on_raster`, checked."""
+"""Batches: the checked data of one call of `condition` or `condition_on_raster`.
+
+A batch holds everything except the values, so that new values can reuse the set-up of kriging. Values may be
+*traced*, that is, followed by JAX or autograd. A transform such as `jax.jit` also hides their contents.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -20,18 +24,19 @@ from .values import as_values, in_grid_layout, visible
 
 @dataclass(frozen=True, eq=False)
 class Batch(ABC):
-    """Everything about some data but their values, which come as one array that may have gaps.
+    """The base class for a kind of data. The values are a separate array, with NaN in any gaps.
 
-    A subclass is a kind of data. Its fields are part of the stored format.
+    The dataclass fields of each subclass are part of the stored format.
     """
 
-    #: These two have the shape of the values.
+    #: Whether each value is a datum rather than a gap.
     is_measured: np.ndarray
+    #: The variance of each value's measurement error. Both arrays have the shape of the values.
     error_variance: np.ndarray
 
     #: The name of the argument that holds the values.
     argument: ClassVar[str]
-    #: The message for data that are not finite, with `{}` for their names.
+    #: The error message for data that are not finite, with `{}` where they are named.
     not_finite: ClassVar[str]
 
     def __post_init__(self) -> None:
@@ -44,14 +49,14 @@ class Batch(ABC):
 
     @abstractmethod
     def located(self, domain: Domain, drift_on_grid: np.ndarray) -> tuple[Places, np.ndarray]:
-        """The place of each measured entry in C order, and the drift functions there."""
+        """The location of each datum, in C order, and the drift functions there."""
 
     @abstractmethod
     def name(self, entries: np.ndarray) -> str:
-        """Describe those entries of the flat values in the user's terms."""
+        """Describe these indices into the flattened values for an error message, such as "rows 3 and 7"."""
 
     def shaped_rows(self, ops: ArrayOps, domain: Domain, variables: Variables, given: Any) -> Array:
-        """As `shaped`, but the values may have a leading axis with an entry for each field."""
+        """Like `shaped`, but also accept a leading axis that gives each field its own values."""
         shape, is_labelled = _shape_of(given), library(given) == "xarray"
         # An xarray's axes may come in any order, and a first one of length 1 is a raster's band.
         rest, expected = shape[1:], self.is_measured.shape
@@ -67,7 +72,7 @@ class Batch(ABC):
         return np.stack([to_numpy(row) for row in rows])
 
     def check(self, ops: ArrayOps, values: Array) -> None:
-        """Raise unless the values are finite at the data and NaN in the gaps, as far as they can be seen."""
+        """Raise unless the values are finite at the data and NaN in the gaps. Hidden values are skipped."""
         if (seen := visible(ops, values)) is not None:
             self._refuse(self.is_measured & ~np.isfinite(seen), self.not_finite)
             self._refuse(
@@ -76,8 +81,9 @@ class Batch(ABC):
             )
 
     def _refuse(self, is_bad: np.ndarray, message: str) -> None:
+        """Raise `message` if any entry `is_bad`, with `{}` replaced by a description of those entries."""
         if is_bad.any():
-            entries = np.unique(np.flatnonzero(is_bad) % self.is_measured.size)  # in any row of a batch
+            entries = np.unique(np.flatnonzero(is_bad) % self.is_measured.size)  # whichever field they are in
             raise ValueError(message.format(self.name(entries)))
 
 
@@ -85,10 +91,11 @@ class Batch(ABC):
 class PointData(Batch):
     """Data at points. The values have a row per point, and a column per variable if there are several."""
 
-    #: Per value, the mean that the user gave there, less the mean that is interpolated from the prior's.
+    #: Per value, the mean that the user gave there, minus the interpolated prior mean.
     mean_offset: np.ndarray
-    #: These two have a row per point: its location in cells, and the drift functions.
+    #: The location of each point, with shape `(points, ndim)`. On a grid, the unit is a cell.
     cells: np.ndarray
+    #: The drift functions, with shape `(points, functions)`.
     drift: np.ndarray
 
     argument = "values"
@@ -105,7 +112,7 @@ class PointData(Batch):
         mean_offset: np.ndarray,
         drift: np.ndarray,
     ) -> tuple[Self, Array]:
-        """The data, and their values."""
+        """Check the `given` values and their error variances, and return the batch and its values."""
         shape = mean_offset.shape
         values = _point_values(ops, variables, given, shape)
         is_measured = _is_measured(ops, values) if variables else np.ones(shape, bool)
@@ -130,6 +137,7 @@ class PointData(Batch):
         return name_rows(np.unique(entries // math.prod(self.is_measured.shape[1:])))
 
     def followed_by(self, other: Self) -> Self:
+        """One batch with these points and then those of `other`."""
         return replace(
             self, **{name: np.concatenate([x, getattr(other, name)]) for name, x in vars(self).items()}
         )
@@ -140,8 +148,12 @@ class PointData(Batch):
 
 @dataclass(frozen=True, eq=False)
 class RasterData(Batch):
-    """Data at the domain's own points, or means over blocks of them. Several variables have a first axis."""
+    """Data at the domain's own points, or averages over blocks of them.
 
+    The values have one entry per block, after a leading axis of variables if there are several.
+    """
+
+    #: The number of grid points in a block, per axis. All ones means point support.
     block: Shape
 
     argument = "raster"
@@ -160,7 +172,7 @@ class RasterData(Batch):
         errors: object,
         block: object,
     ) -> tuple[Self, Array]:
-        """The data, and their values."""
+        """Check the raster and its error variances `errors`, and return the batch and its values."""
         sides = checks.per_axis(1 if block is None else block, "block", domain.ndim, checks.size)
         coarse = domain.locator.coarsened(sides)
         values = _raster_values(ops, coarse, variables, raster)
@@ -207,33 +219,33 @@ def _shape_of(given: object) -> Shape:
 
 
 def _is_measured(ops: ArrayOps, values: Array) -> np.ndarray:
-    """Values that a transform hides are taken to have no gaps."""
+    """A mask of the values that are not NaN. Hidden values are assumed to have no gaps."""
     seen = visible(ops, values)
     return np.ones(values.shape, bool) if seen is None else ~np.isnan(seen)
 
 
 def _point_values(ops: ArrayOps, variables: Variables, given: object, shape: Shape) -> Array:
+    """The argument `values`, checked and reshaped to `shape`."""
     given = in_variable_order(given, variables, "values")
     if isinstance(given, list | tuple) and (traced := next(filter(is_traced, given), None)) is not None:
         given = namespace(traced).stack([x if is_traced(x) else like(x, traced) for x in given])
     values = as_values(ops, given, "values")
     is_alike = values.shape == (*shape, 1) or (shape[0] == 1 and values.shape == shape[1:])
     if tuple(values.shape) != shape and not is_alike and (shape[0] or math.prod(values.shape)):
-        layout = "one for each of points"
+        layout = "one value per point"
         if len(shape) > 1:
-            layout = (
-                "a row for each of points and a column for each variable, with NaN where it was not measured"
-            )
+            layout = "a row per point and a column per variable, with NaN where it was not measured"
         raise ValueError(f"values must have shape {shape}, {layout}; got {tuple(values.shape)}")
     # A view of a PyTorch parameter could not be copied with its module.
     return values if tuple(values.shape) == shape else values.reshape(shape)
 
 
 def _raster_values(ops: ArrayOps, grid: Domain, variables: Variables, raster: object) -> Array:
+    """The argument `raster`, aligned with `grid` and checked."""
     values = as_values(ops, in_grid_layout(raster, grid, variables, "raster"), "raster")
     shape = (len(variables), *grid.shape) if variables else grid.shape
     if tuple(values.shape) != shape:
-        hint = "; a variable that it lacks is all NaN" if variables else "; give block= for a coarser one"
+        hint = "; fill an unmeasured variable with NaN" if variables else "; give block= if it is coarser"
         if grid.ndim > 1 and tuple(values.shape) == shape[::-1]:
             hint = ". The grid's first axis comes first: transpose it, and check which way its rows run"
         raise ValueError(f"raster must have shape {shape}, got {tuple(values.shape)}{hint}")

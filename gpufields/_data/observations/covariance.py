@@ -1,4 +1,9 @@
-"""The covariance between places of any channels: any variables, at points or over blocks."""
+"""The covariance between data of any variables, with point or block support.
+
+The model is a linear model of coregionalisation, `C_ij(h) = Σ_k B_k[i, j] C_k(h)`, for variables `i` and `j`.
+A datum's *channel* is its variable and its support, and its `Places` entry adds a location. Locations and
+lags are measured in cells: on a grid, in units of the spacing.
+"""
 
 import functools
 import itertools
@@ -29,12 +34,13 @@ from .kernel import KrigingCovariance
 from .periodic import tabulated
 from .places import Channel, Places
 
-#: In the metric no step is shorter than this share of the longest, even along an infinite length.
-_MIN_STEP = 1e-3
+#: The shortest length of a cell in `DataCovariance.metric`, relative to the longest. This floor keeps the
+#: metric invertible when a correlation length is infinite.
+_MIN_RELATIVE_STEP = 1e-3
 
 
-class Part(NamedTuple):
-    """A matrix over the variables, times a model of one."""
+class CovariancePart(NamedTuple):
+    """One summand `B_k C_k(h)`: a coregionalisation matrix, and a univariate covariance."""
 
     matrix: np.ndarray
     kernel: KrigingCovariance
@@ -42,24 +48,32 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class DataCovariance:
-    parts: tuple[Part, ...]
-    #: The shape of a field, and the period of each axis of the space in cells, or 0 if it does not wrap.
+    """Evaluates a model's covariance between data locations, in float64 on the host."""
+
+    parts: tuple[CovariancePart, ...]
+    #: The shape of the domain.
     shape: Shape
+    #: The period of each spatial axis in cells, or 0 for an axis that is not periodic.
     periods: Shape
-    #: The map from cells to coordinates in which the model is about isotropic; diagonal if an axis wraps.
+    #: The matrix from cells to coordinates in which the model is roughly isotropic, for neighbour searches.
+    #: The matrix is diagonal if any axis is periodic.
     metric: np.ndarray
-    #: For each variable, the variance of the nuggets.
+    #: The total nugget variance of each variable.
     nuggets: np.ndarray
     #: The typical distance between neighbouring points of the domain, in cells.
     resolution: float = 1.0
-    #: For each pair of channels with a block: the covariances at whole lags, and which are known so far.
+    #: The cache of `_of_blocks`. Each pair of channels has a flat table of covariances at the lags of the
+    #: block grid, and a mask of the entries that have been computed.
     _tables: dict[tuple[Channel, Channel], tuple[np.ndarray, np.ndarray]] = field(
         default_factory=dict, init=False
     )
 
     @classmethod
     def of(cls, problem: Problem, variables: Shape) -> Self:
-        """The covariance of the problem's model. A model that has none gives minus its variogram."""
+        """The covariance of the problem's model; or minus the variogram, if the model is intrinsic.
+
+        `variables` is `()` for a univariate model, and otherwise `(number of variables,)`.
+        """
         structures = [(term.matrix, term.terms) for term in problem.terms if isinstance(term, Structure)]
         others = Terms(tuple(term for term in problem.terms if not isinstance(term, Structure)))
         if not variables:
@@ -73,42 +87,51 @@ class DataCovariance:
         metric = _metric(locator, [term for _, terms in structures for term in terms])
         if any(problem.periodic):
             structures = [(matrix, tabulated(replace(problem, terms=x))[0][0]) for matrix, x in structures]
-        if variables and others.members:  # a spectrum of matrices has a table for each entry
+        if variables and others.members:  # a matrix-valued spectrum has a table per pair of variables
             units, tables = np.eye(len(nuggets)), tabulated(replace(problem, terms=others))
             pairs = itertools.product(range(len(units)), repeat=2)
             structures += [(np.outer(units[i], units[j]), tables[i][j]) for i, j in pairs]
         spacing = locator.cell_size
-        parts = (Part(matrix, KrigingCovariance(x, spacing, not x.stationary)) for matrix, x in structures)
+        parts = (
+            CovariancePart(matrix, KrigingCovariance(x, spacing, not x.stationary))
+            for matrix, x in structures
+        )
         return cls(tuple(parts), problem.domain.shape, locator.periods, metric, nuggets)
 
     @classmethod
     def of_model(cls, model: Model, domain: Domain) -> Self:
-        """For a model that tells its number of variables, with places in the cells of `domain`."""
+        """The covariance of `model`, for locations that are given in the cells of `domain`."""
         problem = Problem(terms_of(model, domain.space_ndim), domain, Options(), HOST)
         return cls.of(problem, (len(names),) if (names := variables_of(model)) else ())
 
     def scales(self, cells: np.ndarray) -> np.ndarray:
-        """Per variable, the `KrigingCovariance.scale` to which errors are relative."""
+        """The variance of each variable, or `KrigingCovariance.scale` if the model is intrinsic."""
         return np.sum([matrix.diagonal() * kernel.scale(cells) for matrix, kernel in self.parts], axis=0)
 
     def from_variogram(self) -> Self:
-        """Minus the variogram, which serves where weights sum to 0, and keeps more digits at a long range."""
-        parts = (Part(matrix, replace(kernel, from_variogram=True)) for matrix, kernel in self.parts)
+        """The same model, evaluated as minus its variogram, `C(h) - C(0)`.
+
+        The two forms are equivalent for weights that sum to 0, and this one loses fewer digits at long
+        ranges.
+        """
+        parts = (
+            CovariancePart(matrix, replace(kernel, from_variogram=True)) for matrix, kernel in self.parts
+        )
         return replace(self, parts=tuple(parts))
 
     @functools.cached_property
-    def outline(self) -> KrigingCovariance:
-        """All the terms without their matrices, which tells where the covariance is smooth."""
+    def all_terms(self) -> KrigingCovariance:
+        """The sum of all terms without their matrices, for questions of smoothness and stationarity."""
         members = (term for _, kernel in self.parts for term in kernel.terms)
         return replace(self.parts[0].kernel, terms=Terms(tuple(members)))
 
     @property
     def workers(self) -> int:
-        """The threads that may evaluate it at once. A user's function may not be safe on several."""
-        return 1 if any(term.is_custom for term in self.outline.terms) else threads.allowed()
+        """The number of threads that may evaluate the model. A user's function may not be thread-safe."""
+        return 1 if any(term.is_custom for term in self.all_terms.terms) else threads.allowed()
 
     def __call__(self, a: Places, b: Places) -> np.ndarray:
-        """Entry by entry, for arrays of places that broadcast."""
+        """The elementwise covariance of `a` and `b`, which broadcast against each other."""
         lags = [a.cells[..., axis] - b.cells[..., axis] for axis in range(len(self.periods))]
         if len(a.channels) == len(b.channels) == 1:
             return self.of_pair(a.channels[0], b.channels[0], lags)
@@ -119,7 +142,7 @@ class DataCovariance:
         return values
 
     def between(self, rows: Places, columns: Places) -> np.ndarray:
-        """The matrix for two lists of places."""
+        """The covariance matrix, with shape `(len(rows), len(columns))`."""
         if len(self.nuggets) == 1 and all(channel.is_point for channel in rows.channels + columns.channels):
             matrices = (
                 (matrix.item(), kernel.between(rows.cells, columns.cells)) for matrix, kernel in self.parts
@@ -134,9 +157,10 @@ class DataCovariance:
         return matrix
 
     def as_operator(self, places: Places) -> Operator:
-        """An operator whose `covary` multiplies by `between(places, places)`, for one channel on the grid.
+        """An operator whose `covary` multiplies by `between(places, places)`, using FFTs.
 
-        It embeds that matrix in a circulant one. Negative eigenvalues do no harm, so it needs no plan.
+        The places must share one channel and lie on the grid. The matrix is embedded in a circulant one. A
+        product needs no square root, so negative eigenvalues are harmless and the minimal embedding suffices.
         """
         (channel,) = places.channels
         counts = [n // side for n, side in zip(self.shape, channel.block)]
@@ -151,7 +175,7 @@ class DataCovariance:
         return composed(Selection.of(index, circulant.points), circulant)
 
     def of_pair(self, a: Channel, b: Channel, lags: Lags) -> np.ndarray:
-        """The covariance of `a`, that far from `b`, with `b`."""
+        """`Cov(a at x + lag, b at x)`. `lags` holds one array per axis, and those arrays broadcast."""
         if a.is_point and b.is_point:
             return self._of_points(a.variable, b.variable, lags)
         return self._of_blocks(a, b, lags)
@@ -163,33 +187,37 @@ class DataCovariance:
         return total(kernel(lags) if weight == 1 else weight * kernel(lags) for weight, kernel in used)
 
     def _of_blocks(self, a: Channel, b: Channel, lags: Lags) -> np.ndarray:
-        """A covariance of blocks takes many evaluations, so those at the grid's lags are cached."""
+        """`_block_average`, with the results at the grid's lags cached, as each takes many evaluations."""
         stride = np.gcd(a.block, b.block)
-        reach = np.array(self.shape) // stride - 1
-        sides = tuple((2 * reach + 1).tolist())
+        max_steps = np.array(self.shape) // stride - 1
+        sides = tuple((2 * max_steps + 1).tolist())
         if (a, b) not in self._tables:
             self._tables[a, b] = np.zeros(math.prod(sides)), np.zeros(math.prod(sides), bool)
         table, is_known = self._tables[a, b]
         keys, is_listed = np.zeros((), int), np.ones((), bool)
-        for lag, step, limit in zip(lags, stride, reach):
+        for lag, step, limit in zip(lags, stride, max_steps):
             steps = np.clip(np.rint(lag / step), -limit, limit)
             keys, is_listed = (
                 keys * (2 * limit + 1) + (steps + limit).astype(int),
                 is_listed & (steps * step == lag),
             )
         if len(new := np.unique(keys[is_listed & ~is_known[keys]])):
-            table[new] = self._averaged(
-                a, b, (np.stack(np.unravel_index(new, sides), axis=1) - reach) * stride
+            table[new] = self._block_average(
+                a, b, (np.stack(np.unravel_index(new, sides), axis=1) - max_steps) * stride
             )
             is_known[new] = True
         values: np.ndarray = table[keys]
         if not is_listed.all():
             others = [lag[~is_listed] for lag in np.broadcast_arrays(*lags)]
-            values[~is_listed] = self._averaged(a, b, np.stack(others, axis=1))
+            values[~is_listed] = self._block_average(a, b, np.stack(others, axis=1))
         return values
 
-    def _averaged(self, a: Channel, b: Channel, lags: np.ndarray) -> np.ndarray:
-        """The mean over all pairs of the blocks' points, in which each lag between them has a weight."""
+    def _block_average(self, a: Channel, b: Channel, lags: np.ndarray) -> np.ndarray:
+        """The point covariance, averaged over all pairs of a point of block `a` and a point of block `b`.
+
+        Each distinct offset within a pair is evaluated once, and weighted by its share of the pairs. Along
+        each axis, those shares are the convolution of two box functions. `lags` has shape `(count, ndim)`.
+        """
         sides, values = list(zip(a.block, b.block)), np.empty(len(lags))
         offsets = [along(np.arange(1.0 - n, m), k + 1, len(sides) + 1) for k, (m, n) in enumerate(sides)]
         shares = (np.convolve(np.ones(m) / m, np.ones(n) / n) for m, n in sides)
@@ -202,18 +230,18 @@ class DataCovariance:
 
 
 def _scaling_rows(term: Term) -> list[Lags]:
-    """The map from a lag to a radial term's scaled coordinates, or to those of all a product's factors."""
+    """The rows of the anisotropy matrix of a radial term, or those of all radial factors of a product."""
     factors = term.members if isinstance(term, ProductTerm) else [term]
     return [row for factor in factors if isinstance(factor, RadialTerm) for row in factor.matrix]
 
 
 def _metric(locator: Locator, terms: list[Term]) -> np.ndarray:
-    """The anisotropy of the term that varies most from cell to cell."""
+    """`DataCovariance.metric`: the anisotropy of the term with the largest variogram at a lag of one cell."""
     spacing = locator.cell_size
     steps = list(np.diag(spacing))
     radial = [term for term in terms if _scaling_rows(term)]
     roughest = max(radial, key=lambda term: term.variogram(steps).sum(), default=None)
     matrix = np.array(_scaling_rows(roughest) if roughest else np.eye(len(spacing)), float) * spacing
     squares = matrix.T @ matrix
-    squares += np.eye(len(spacing)) * (_MIN_STEP**2 * squares.max() or 1)
+    squares += np.eye(len(spacing)) * (_MIN_RELATIVE_STEP**2 * squares.max() or 1)
     return np.diag(np.sqrt(squares.diagonal())) if any(locator.periods) else np.linalg.cholesky(squares).T

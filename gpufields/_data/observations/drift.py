@@ -1,4 +1,8 @@
-"""The functions with unknown coefficients that are added to the mean: a constant, and the user's drift."""
+"""The drift of universal kriging: functions `f_k(x)` whose unknown multiples are added to the mean.
+
+The user gives the functions as values on the grid and at the data. An unknown mean adds the constant
+function. This module checks those arguments, and orthonormalises the functions.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -11,13 +15,13 @@ from ..._support.arguments import checks
 from ..._support.arguments.rows import refuse
 from ..._support.arrays import library
 
-#: Columns of unit size that are closer than this to being dependent are so but for round-off.
-_DEPENDENT = 1e-12
-_HAD_NONE = "drift applies only to a sampler that was conditioned with one: leave it unset"
+#: Drift columns, scaled to unit size, are linearly dependent if a singular value is below this.
+_MIN_SINGULAR_VALUE = 1e-12
+_NO_EARLIER_DRIFT = "drift applies only to a sampler that was conditioned with a drift: leave it unset"
 
 
 def read_drift(drift: object, grid: Domain, rows: int) -> tuple[np.ndarray, np.ndarray]:
-    """The `p` drift functions, with shapes `(grid.size, p)` and `(rows, p)`. Without a drift `p` is 0."""
+    """The `p` drift functions on the grid and at the points, with shapes `(grid.size, p)` and `(rows, p)`."""
     if drift is None:
         return np.zeros((grid.size, 0)), np.zeros((rows, 0))
     if not isinstance(drift, tuple | list) or len(drift) != 2:
@@ -42,20 +46,23 @@ def read_drift_on_grid(drift: object, grid: Domain) -> np.ndarray:
 
 
 def check_same_drift(drift: object, grid: Domain, earlier: np.ndarray) -> None:
-    """Raise unless the drift on the grid that comes with further data is the `earlier` one."""
+    """Raise unless a later call repeats the drift on the grid of the `earlier` call."""
     if not earlier.shape[1]:
-        raise ValueError(_HAD_NONE)
+        raise ValueError(_NO_EARLIER_DRIFT)
     if not np.array_equal(read_drift_on_grid(drift, grid), earlier):
         raise ValueError("drift must have the same functions as before: give them only at new points")
 
 
 def read_further_drift(drift: Any, grid: Domain, earlier: np.ndarray, rows: int) -> np.ndarray:
-    """The functions that are `earlier` on the grid, at further points. They may come as a pair again."""
+    """The drift at `rows` new points, for a posterior whose drift on the grid is `earlier`.
+
+    `drift` is the values at the points, or the pair `(on the grid, at the points)` that `condition` takes.
+    """
     columns = earlier.shape[1]
     if drift is None and columns:
         raise ValueError(f"drift must be given at these points too, with shape ({rows}, {columns})")
     if drift is not None and not columns:
-        raise ValueError(_HAD_NONE)
+        raise ValueError(_NO_EARLIER_DRIFT)
     if isinstance(drift, tuple) and len(drift) == 2 and np.size(drift[0]) == earlier.size:
         check_same_drift(drift[0], grid, earlier)
         drift = drift[1]
@@ -63,7 +70,7 @@ def read_further_drift(drift: Any, grid: Domain, earlier: np.ndarray, rows: int)
 
 
 def _in_grid_order(on_grid: Any, grid: Domain) -> Any:
-    """In an xarray, the dimension that counts the functions goes last, wherever it was."""
+    """Align an xarray with the grid, with the axis of functions last. Other inputs are unchanged."""
     if library(on_grid) != "xarray":
         return on_grid
     has_functions = len(on_grid.dims) > grid.ndim
@@ -75,6 +82,7 @@ def _in_grid_order(on_grid: Any, grid: Domain) -> Any:
 
 
 def read_drift_at_points(drift: object, rows: int, columns: int) -> np.ndarray:
+    """The drift with shape `(rows, columns)`. A single row or column may be given as a flat array."""
     values = checks.host_array(drift, "drift")
     if values.shape != (rows, columns) and not (
         values.ndim < 2 and values.size == rows * columns and 1 in (rows, columns)
@@ -87,9 +95,11 @@ def read_drift_at_points(drift: object, rows: int, columns: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """A basis of the drift functions that is orthogonal and of unit size at the sites.
+    """The drift functions, transformed to be orthogonal with a mean square of 1 over the data.
 
-    Map coordinates would drown float32 otherwise. Each variable has its own coefficients.
+    Raw functions, such as map coordinates in metres, would lose all precision in float32. The new functions
+    are `(drift - centre) @ mixing`, and the constant 1 if `has_constant`. Each of the `variables` has its own
+    coefficients.
     """
 
     has_constant: bool
@@ -99,22 +109,28 @@ class Basis:
 
     @classmethod
     def at(cls, drift: np.ndarray, variable: np.ndarray, variables: int, has_constant: bool) -> Self:
-        """The basis for the user's drift at the sites. Raises if they cannot determine its coefficients."""
+        """The basis that is orthonormal over the data. Raises unless the data determine all coefficients.
+
+        `drift` has shape `(data, functions)`, and `variable` gives the variable of each datum.
+        """
         for each in range(variables if variables > 1 else 0):
             _orthogonalised(drift[variable == each], has_constant, f" of variable {each}")
         return cls(has_constant, variables, *_orthogonalised(drift, has_constant))
 
     @classmethod
     def on_domain(cls, drift_on_grid: np.ndarray, variables: int, has_constant: bool) -> Self:
-        """The basis that is orthogonal over the whole domain, for data that have no locations."""
+        """The basis that is orthonormal over the domain, for linear observations, which have no location."""
         return cls(has_constant, variables, *_orthogonalised(drift_on_grid, has_constant))
 
     def varying(self, drift: np.ndarray) -> np.ndarray:
-        """The functions other than the constant, from the user's drift at the same places."""
+        """The basis functions other than the constant, at locations where the user's drift is `drift`."""
         return (drift - self.centre) @ self.mixing
 
     def __call__(self, drift: np.ndarray, variable: np.ndarray | int) -> np.ndarray:
-        """All the functions of each variable in turn, with the constant first."""
+        """The drift matrix `F`, with a row per location and a block of columns per variable.
+
+        Each block starts with the constant. A row is 0 outside the block of its own `variable`.
+        """
         own = np.hstack([np.ones((len(drift), int(self.has_constant))), self.varying(drift)])
         functions = np.zeros((len(drift), self.variables, own.shape[1]))
         functions[np.arange(len(drift)), variable] = own
@@ -122,7 +138,7 @@ class Basis:
 
 
 def _orthogonalised(drift: np.ndarray, has_constant: bool, whose: str = "") -> tuple[np.ndarray, np.ndarray]:
-    """`Basis.centre` and `.mixing`."""
+    """The `centre` and `mixing` of a `Basis`, by an SVD. `whose` names the variable in error messages."""
     sites, columns = drift.shape
     if sites < (unknowns := columns + has_constant):
         unknown = f"a drift with {unknowns} unknown coefficients" if columns else "an unknown mean"
@@ -133,8 +149,8 @@ def _orthogonalised(drift: np.ndarray, has_constant: bool, whose: str = "") -> t
     centre = drift.mean(axis=0) if has_constant else np.zeros(columns)
     sizes = np.maximum(abs(drift).max(axis=0), np.finfo(float).tiny)
     _, singular_values, directions = np.linalg.svd((drift - centre) / sizes / sites**0.5, full_matrices=False)
-    if singular_values[-1] < _DEPENDENT:
-        hint = ", or one is constant as the unknown mean is" if has_constant else ""
+    if singular_values[-1] < _MIN_SINGULAR_VALUE:
+        hint = ", or one is constant and so duplicates the unknown mean" if has_constant else ""
         raise ValueError(
             f"drift's columns are linearly dependent at the data{whose}{hint}: drop a column, or add "
             "data elsewhere"

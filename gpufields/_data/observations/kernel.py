@@ -1,4 +1,9 @@
-"""The model between any two places, which are given in cells from the grid's first point."""
+"""A univariate covariance model, evaluated at lags that are measured in grid cells.
+
+A model is a sum of *terms*. A radial term is `weight * ψ(|A h|²)`, with a correlation profile `ψ` and an
+anisotropy matrix `A`. The vector `A h` is the lag in *scaled coordinates*, whose unit is the correlation
+length.
+"""
 
 import math
 from dataclasses import dataclass
@@ -13,17 +18,22 @@ from ..._models.terms import Lags, RadialTerm, Terms
 from ..._support.arrays import mesh
 from ..._support.arrays.rows import slabs
 
-#: The covariances that are evaluated at once, so that all their temporaries stay in a core's cache.
-_SLAB = 2**15
-#: Beyond this many lengths, scaling points before subtracting them would lose too many digits of their lags.
+#: The number of covariances that are evaluated at once, chosen so that temporaries stay in a core's cache.
+_SLAB_VALUES = 2**15
+#: The largest scaled coordinate for the fast path of `between`, which scales points before it subtracts them.
+#: Larger coordinates would lose too many digits of the lags.
 _MAX_SCALED_COORDINATE = 300
 
 
 @dataclass(frozen=True, eq=False)
 class KrigingCovariance:
-    """The covariance; or minus the variogram, which serves wherever weights sum to 0."""
+    """The covariance `C(h)`; or, with `from_variogram`, the generalised covariance `-γ(h)`.
+
+    The two are equivalent for weights that sum to 0. An intrinsic model has only the second.
+    """
 
     terms: Terms
+    #: The size of a cell along each axis, in the model's units.
     spacing: tuple[float, ...]
     from_variogram: bool
 
@@ -44,13 +54,20 @@ class KrigingCovariance:
         return float(self([np.zeros(1)] * len(self.spacing)).item())
 
     def scale(self, cells: np.ndarray) -> float:
-        """The variance; or, if there is none, the largest variogram over the box that holds those points."""
+        """The variance, to which tolerances are relative.
+
+        An intrinsic model has no variance, and gives its largest variogram across the bounding box of
+        `cells`.
+        """
         if self.terms.stationary:
             return self.at_zero
         return float(-self(mesh([np.array([-side, side]) for side in np.ptp(cells, axis=0)])).min())
 
     def between(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The matrix for two lists of places. Radial terms take their distances in one pass."""
+        """The covariance matrix between two arrays of points, each of shape `(count, ndim)`.
+
+        The fast path, for radial terms and nuggets, scales the points and takes their distances with `cdist`.
+        """
         if self.is_opaque or not (len(rows) and len(columns)):
             return matrices.between(self, rows, columns)
         matrix = np.zeros((len(rows), len(columns)))
@@ -61,11 +78,11 @@ class KrigingCovariance:
                 return matrices.between(self, rows, columns)
             function = term.profile.variogram if self.from_variogram else term.profile.correlation
             weight = -term.weight if self.from_variogram else term.weight
-            for part in slabs(len(rows), len(columns), _SLAB):
+            for part in slabs(len(rows), len(columns), _SLAB_VALUES):
                 with np.errstate(under="ignore"):
                     matrix[part] += weight * function(cdist(a[part], b, "sqeuclidean"))
         if nugget := sum(term.variance for term in self.terms if isinstance(term, NuggetTerm)):
-            for part in slabs(len(rows), len(columns), _SLAB):
+            for part in slabs(len(rows), len(columns), _SLAB_VALUES):
                 is_same = cdist(rows[part], columns, "sqeuclidean") == 0
                 matrix[part] += nugget * (is_same - float(self.from_variogram))
         return matrix
@@ -77,18 +94,25 @@ class KrigingCovariance:
 
     @property
     def is_opaque(self) -> bool:
-        """Whether some term may have kinks anywhere, or is known only by its values."""
+        """Whether some term is a black box, whose decay and smoothness are unknown.
+
+        That is any term other than a nugget or a radial term with finite lengths: a `Custom` model, for
+        example.
+        """
         return not all(
             isinstance(term, NuggetTerm) or (isinstance(term, RadialTerm) and not term.is_zonal)
             for term in self.terms
         )
 
     def matrix(self, term: RadialTerm) -> np.ndarray:
-        """The map from a lag in cells to the term's scaled coordinates."""
+        """The matrix from a lag in cells to the term's scaled coordinates."""
         return np.array(term.matrix, float) * self.spacing
 
     def tail(self, gaps: np.ndarray) -> np.ndarray:
-        """A bound on its size, but for a nugget, at lags of at least `gaps[i]` along each axis."""
+        """Per row of `gaps`, a bound on `|C(h)|` over all lags with `|h| >= gap` along every axis.
+
+        Nuggets are left out. The bound is infinite if the model is intrinsic or `is_opaque`.
+        """
         if self.is_opaque or not self.terms.stationary:
             return np.full(len(gaps), math.inf)
         bound = np.zeros(len(gaps))

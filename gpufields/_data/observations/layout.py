@@ -1,4 +1,8 @@
-"""All the data of a posterior but their values: where they are, and how they were measured."""
+"""All that a posterior knows about its data except their values: locations, supports, errors and drift.
+
+The costly set-up of kriging depends only on this layout, so new values can reuse it. A *batch* is the data of
+one `condition...` call. A *site* is a distinct location with data, where repeated measurements are merged.
+"""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -14,15 +18,16 @@ from ..._support.arrays.host import HOST
 from ..._support.arrays.ops import ArrayOps
 from .batches import Batch, PointData, RasterData
 from .linear import LinearData
-from .observations import SAME_VALUE, Observations, Sites
+from .observations import DUPLICATE_RTOL, Observations, Sites
 from .places import Places
 from .values import side_by_side, visible
 
-_MOVED_GAPS = (
+#: The messages of the two checks that run inside a traced program, such as one under `jax.jit`.
+_GAPS_MESSAGE = (
     "the traced values have NaN where data were expected, or numbers in gaps. Gaps must be known before "
     "tracing: condition on concrete values with the same gaps, and call with_values inside the transform"
 )
-_CONFLICT = (
+_DUPLICATES_MESSAGE = (
     "conflicting duplicates: the traced values differ at the same point. Keep one, average them, or give an "
     "error_variance"
 )
@@ -30,15 +35,20 @@ _CONFLICT = (
 
 @dataclass(frozen=True, eq=False)
 class DataLayout:
-    """The data are the measured entries of each batch in turn. Their values come as an array per batch."""
+    """The batches of a posterior, and the numbering of their data.
 
-    #: Consecutive points are one batch.
+    The values are held elsewhere, as one array per batch with NaN in any gaps. Flattening and concatenating
+    those arrays gives the *entries*. The *data* are the entries that are not gaps, in the same order.
+    """
+
+    #: The batches in the order of the calls. Consecutive calls with point data are joined into one batch.
     batches: tuple[Batch, ...]
     #: The drift functions, with a row per point of the domain.
     drift_on_grid: np.ndarray
     unknown_mean: bool
     locator: Locator
-    #: False for a posterior that version 0.1.0 stored, which goes on drawing the same fields.
+    #: Whether the posterior has a random stream of its own. A posterior stored by version 0.1.0 shares the
+    #: prior's stream, so that it still draws the same fields.
     has_own_noise: bool = True
 
     def equals(self, other: Self) -> bool:
@@ -51,17 +61,17 @@ class DataLayout:
 
     @property
     def is_measured(self) -> np.ndarray:
-        """Which of all the values, made flat, are data rather than gaps."""
+        """Whether each entry is a datum rather than a gap."""
         return np.concatenate([batch.is_measured.ravel() for batch in self.batches])
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        """How many values each batch has, gaps included."""
+        """The number of entries of each batch, gaps included."""
         return tuple(batch.is_measured.size for batch in self.batches)
 
     @functools.cached_property
     def entries(self) -> np.ndarray:
-        """Where each datum is among all the values, made flat."""
+        """The index of each datum among the entries."""
         return np.flatnonzero(self.is_measured)
 
     @functools.cached_property
@@ -70,16 +80,17 @@ class DataLayout:
 
     @property
     def mean_offsets(self) -> np.ndarray:
-        """Per datum, its `PointData.mean_offset`. The prior's mean covers any other data."""
+        """The `PointData.mean_offset` of each datum, and 0 for raster and linear data."""
         return self.picked(
             [x.mean_offset if isinstance(x, PointData) else 0.0 * x.is_measured for x in self.batches]
         )
 
     @property
     def noise_stream(self) -> int:
-        """Which of a seed's streams the posterior draws from. Stream 0 is that of priors.
+        """The index of the random stream that the posterior draws from, for any seed. Priors use stream 0.
 
-        It counts the exact sites and the noisy data, so every datum that adds information changes it.
+        The index is the number of exact sites plus the number of noisy data. Any informative datum changes
+        it, so that a posterior's noise is independent of the prior's under the same seed.
         """
         count = (self.sites.error_variance == 0).sum() + (~self.sites.is_exact).sum()
         return int(count) if self.has_own_noise else 0
@@ -97,25 +108,28 @@ class DataLayout:
                 yield batch, sites.site_of_datum[stop - len(batch.gain) : stop]
 
     def located(self, entries: np.ndarray) -> tuple[Places, np.ndarray]:
-        """The places of those entries of a flat field, and the drift functions there."""
+        """The locations of `entries`, which here index a flattened field, and the drift functions there."""
         variable, index = np.divmod(entries, self.locator.domain.size)
         return Places.of(self.locator.cells_of(index), variable), self.drift_on_grid[index]
 
     def picked(self, values: Sequence[Array | np.ndarray]) -> np.ndarray:
-        """The value of each datum."""
+        """The value of each datum, from one array per batch that holds the values for a single field."""
         return self.rows(values)[0]
 
     def rows(self, values: Sequence[Array | np.ndarray]) -> np.ndarray:
-        """The value of each datum, with a row for each field of a batch, or one row for all."""
+        """The values with shape `(fields, data)`. There is one row if all fields share their values."""
         return np.asarray(side_by_side(HOST, list(map(to_numpy, values)), self.sizes)[:, self.entries])
 
     def visible_values(self, ops: ArrayOps, values: Sequence[Array]) -> np.ndarray | None:
-        """As `rows`; or `None` within a transform that hides the values."""
+        """`rows(values)`, or `None` inside a transform such as `jax.jit` that hides the values."""
         seen = [own for x in values if (own := visible(ops, x)) is not None]
         return self.rows(seen) if len(seen) == len(values) else None
 
     def guarded(self, ops: ArrayOps, values: Sequence[Array]) -> Sequence[Array]:
-        """The same values, with checks that run inside the traced program if a transform hides them."""
+        """The same values, with run-time checks of gaps and duplicates if a transform hides them.
+
+        Each check returns a zero that is added to the values, so that the compiler cannot drop the check.
+        """
         if not any(map(is_abstract, values)):
             return values
         xp, exact = ops.xp, np.flatnonzero(self.sites.is_exact)
@@ -123,17 +137,23 @@ class DataLayout:
         flat = side_by_side(ops, [ops.detached(x) for x in arrays], self.sizes)
         zero: LibraryArray = 0.0
         if any(isinstance(batch, RasterData) or batch.is_measured.ndim > 1 for batch in self.batches):
-            zero = zero + ops.zero_if(xp.all(xp.isnan(flat) == ops.asarray(~self.is_measured)), _MOVED_GAPS)
+            zero = zero + ops.zero_if(xp.all(xp.isnan(flat) == ops.asarray(~self.is_measured)), _GAPS_MESSAGE)
         _, firsts, site = np.unique(self.sites.site_of_datum[exact], return_index=True, return_inverse=True)
         if len(firsts) < len(exact):
             own, first = (
                 xp.take(flat, ops.indices(self.entries[data], flat.shape[1]), axis=1)
                 for data in (exact, exact[firsts[site]])
             )
-            zero = zero + ops.zero_if(~xp.any(xp.abs(own - first) > SAME_VALUE * xp.abs(first)), _CONFLICT)
+            zero = zero + ops.zero_if(
+                ~xp.any(xp.abs(own - first) > DUPLICATE_RTOL * xp.abs(first)), _DUPLICATES_MESSAGE
+            )
         return [x + zero if is_abstract(given) else given for given, x in zip(values, arrays)]
 
     def name(self, data: np.ndarray) -> str:
+        """Describe the data with these indices for an error message.
+
+        An index beyond the last datum is the condition that fixes an intrinsic field at the first grid point.
+        """
         entries, names = self.entries[data[data < len(self.entries)]], []
         for batch in self.batches:
             if len(own := entries[(entries >= 0) & (entries < batch.is_measured.size)]):
@@ -142,6 +162,7 @@ class DataLayout:
         return " and ".join(names) or "the first grid point"
 
     def digest(self, values: Sequence[Array]) -> str:
+        """A hash of the layout and the values, which identifies the data of a posterior."""
         observations = self.observations()
         places, errors, drift = observations.places, observations.error_variance, observations.drift
         kinds = (
@@ -152,13 +173,14 @@ class DataLayout:
         return fingerprint(places.cells, errors, drift, self.drift_on_grid, data, *kinds)
 
     def stored(self) -> dict[str, Any]:
-        """Plain arrays for a pickle. Their names are part of the stored format."""
+        """The layout as a dictionary for pickling. The keys are part of the stored format."""
         return {name: getattr(self, name) for name in ("drift_on_grid", "unknown_mean", "has_own_noise")} | {
             "batches": [dict(vars(batch)) for batch in self.batches]
         }
 
     @classmethod
     def restored(cls, stored: dict[str, Any], locator: Locator) -> Self:
+        """The inverse of `stored`."""
         batches = tuple(
             (RasterData if "block" in x else LinearData if "matrix" in x else PointData)(**x)
             for x in stored["batches"]
@@ -176,7 +198,7 @@ class DataLayout:
 
 
 def _are_equal(a: Any, b: Any) -> bool:
-    """For any field of a batch. A `LinearOperator` equals only itself."""
+    """Compare two attributes of batches, dense or sparse. A `LinearOperator` equals only itself."""
     if scipy.sparse.issparse(a) and scipy.sparse.issparse(b):
         return a.shape == b.shape and not (a != b).nnz
     return a is b or (not scipy.sparse.issparse(a) and not scipy.sparse.issparse(b) and np.array_equal(a, b))

@@ -1,4 +1,4 @@
-"""The data of one call of `condition_on_linear`: weighted sums of the field's values."""
+"""The data of `condition_on_linear`: weighted sums of the field's values, such as ray integrals."""
 
 import math
 from dataclasses import dataclass
@@ -26,26 +26,28 @@ from .values import as_values
 
 #: A `LinearOperator` with at most this many entries is copied to a matrix, which any device can hold.
 _MAX_COPIED_ENTRIES = 2**27
-#: A matrix is stored as sparse if at most this share of its entries are not 0.
+#: A matrix is stored as sparse if at most this fraction of its entries are nonzero.
 _MAX_SPARSE_SHARE = 0.2
 #: The rows of a sparse matrix are cut into pieces of at most this many entries.
-_MAX_PIECE = 32
-#: The number of random vectors that estimate the size of each row.
-_PROBES = 8
+_MAX_PIECE_ENTRIES = 32
+#: The number of random vectors from which `LinearData.gain` is estimated.
+_GAIN_PROBES = 8
 #: The relative mismatch of `y · H x` and `x · Hᵀ y` that single precision can explain.
 _ADJOINT_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
 class LinearData(Batch):
-    """The data `H u + e`, for the flat field `u`. There is a value per row of `H`."""
+    """The data `H u + e`, where `u` is the flattened field and `e` the measurement error."""
 
-    #: `H`: a NumPy array, a CSR array or a `LinearOperator`.
+    #: The matrix `H`: a NumPy array, a CSR array or a `LinearOperator`.
     matrix: Any
-    #: The sum of each row, which is what it makes of a constant field.
+    #: The sum of each row of `H`, which is the datum of a field that is 1 everywhere.
     row_sums: np.ndarray
-    #: Per row: the variable that it weighs most, and about how much it magnifies that variable.
+    #: The variable to which each row gives the most weight.
     variable: np.ndarray
+    #: An estimate of `sqrt(sum(h)² + sum(h²))` over each row's weights `h` on that variable. This is the
+    #: scale of the datum relative to the field, to which tolerances are adapted.
     gain: np.ndarray
 
     argument = "values"
@@ -55,14 +57,17 @@ class LinearData(Batch):
     def read(
         cls, ops: ArrayOps, shape: Shape, size: int, matrix: object, given: object, error_variance: object
     ) -> tuple[Self, Array]:
-        """The data and their values, for fields of that `shape` on a domain of that `size`."""
+        """Check the arguments, and return the batch and its values.
+
+        `shape` is the shape of a field, variables included, and `size` is the number of points of the domain.
+        """
         checked = _checked_matrix(matrix, shape)
         count, variables = checked.shape[0], math.prod(shape) // size
         errors = checks.host_array(error_variance, "error_variance")
         if errors.shape not in ((), (count,)):
             raise ValueError(f"error_variance must be a scalar or have shape ({count},), got {errors.shape}")
         # For probes of mean 1 and variance 1, the mean square of a row's result is `sum(h)² + sum(h²)`.
-        probes = 1 + np.random.default_rng(0).standard_normal((size, _PROBES))
+        probes = 1 + np.random.default_rng(0).standard_normal((size, _GAIN_PROBES))
         results = [times(checked, np.kron(unit[:, None], probes)) for unit in np.eye(variables)]
         gains = np.sqrt(np.mean(np.square(results), axis=2))
         refuse(~np.isfinite(gains).all(axis=0), "matrix has NaN or infinite entries in {}: correct them")
@@ -74,7 +79,7 @@ class LinearData(Batch):
         return _values(ops, given, len(self.gain))
 
     def located(self, domain: Domain, drift_on_grid: np.ndarray) -> tuple[Places, np.ndarray]:
-        """A row has no location or drift of its own, so the first point and zeros fill those slots."""
+        """Placeholders, as a row has no location: the first point, a block of size 0, and a drift of 0."""
         cells = domain.locator.cells_of(np.zeros(len(self.gain), int))
         places = Places.of(cells, self.variable, block=(0,) * cells.shape[1])
         return places, np.zeros((len(cells), drift_on_grid.shape[1]))
@@ -83,7 +88,7 @@ class LinearData(Batch):
         return f"{name_rows(entries)} of matrix"
 
     def operator(self) -> Operator:
-        """`H`, on the host."""
+        """The matrix `H` as an operator on the host."""
         if isinstance(self.matrix, LinearOperator):
             return HostMatrix(self.gain.shape, self.matrix)
         if isinstance(self.matrix, np.ndarray):
@@ -102,9 +107,12 @@ def times(matrix: Any, columns: np.ndarray) -> np.ndarray:
 
 
 def _in_equal_pieces(matrix: scipy.sparse.csr_array) -> Operator:
-    """Cut the rows into pieces of one length, which the sparse kernels need, and add up their products."""
+    """A CSR matrix as an operator. The sparse kernels need rows of equal length (ELLPACK format).
+
+    Each row is therefore cut into zero-padded pieces of one length, and the pieces' products are added up.
+    """
     lengths, (count, inputs) = np.diff(matrix.indptr), matrix.shape
-    width = int(np.clip(np.ceil(lengths.mean()), 1, _MAX_PIECE))
+    width = int(np.clip(np.ceil(lengths.mean()), 1, _MAX_PIECE_ENTRIES))
     pieces = np.maximum(-(-lengths // width), 1)
     slots = np.arange(matrix.nnz) + np.repeat(
         width * (pieces.cumsum() - pieces) - matrix.indptr[:-1], lengths
@@ -116,7 +124,7 @@ def _in_equal_pieces(matrix: scipy.sparse.csr_array) -> Operator:
 
 
 def _checked_matrix(given: Any, field_shape: Shape) -> Any:
-    """A float64 copy of the argument `matrix` on the host; or a large `LinearOperator` itself."""
+    """The argument `matrix` as a float64 array, dense or CSR. A large `LinearOperator` is not copied."""
     matrix, size = _from_sparse_library(given), math.prod(field_shape)
     if hasattr(matrix, "matvec"):
         matrix = aslinearoperator(matrix)
@@ -143,7 +151,7 @@ def _checked_matrix(given: Any, field_shape: Shape) -> Any:
 
 
 def _from_sparse_library(x: Any) -> Any:
-    """A sparse array of CuPy, PyTorch or JAX as one of SciPy. Anything else is returned as it is."""
+    """Convert a sparse array of CuPy, PyTorch or JAX to SciPy's. Other inputs are unchanged."""
     if library(x) == "cupyx" and hasattr(x, "get"):
         return x.get()
     if library(x) == "torch" and "sparse" in str(x.layout):
@@ -158,7 +166,7 @@ def _from_sparse_library(x: Any) -> Any:
 
 
 def _check_adjoint(matrix: LinearOperator) -> None:
-    """The dot-product test. A wrong transpose would otherwise give a wrong posterior without any sign."""
+    """Check that `y · H x = x · Hᵀ y`. A wrong transpose would silently give a wrong posterior."""
     y, x = map(np.random.default_rng(0).standard_normal, matrix.shape)
     try:
         forward, back = matrix.matvec(x), matrix.rmatvec(y)

@@ -1,4 +1,8 @@
-"""The prior's mean at the data: its interpolation, and whether they contradict a default of 0."""
+"""The prior mean at the data locations, which kriging subtracts from the data.
+
+The prior mean is a number, or an array on the domain that is interpolated to the data. The argument `cells`
+holds the locations, one per row, in the domain's own coordinates: on a grid, cells from its first point.
+"""
 
 import math
 
@@ -14,12 +18,16 @@ from ..._support.arguments.rows import refuse
 from ..._support.arrays import LibraryArray, to_numpy
 from ..._support.arrays.host import HOST
 
-#: An unstated mean of 0 is refused if the data's average is over this many standard deviations from it.
+#: The default mean of 0 is refused if the data's average is more than this many standard deviations from 0.
 _MAX_DEVIATIONS = 4
 
 
 def check_zero_mean(values: np.ndarray, variances: np.ndarray, subject: str, remedy: str) -> None:
-    """Raise if values with those variances are implausible under a mean of 0, however they correlate."""
+    """Raise if the data's average is implausible under the default mean of 0.
+
+    The standard deviation of the average is at most `sqrt(mean(variances))`, whatever the correlations.
+    `subject` names the data in the message, and `remedy` says how to give a mean.
+    """
     if not len(values):
         return
     average, deviation = values.mean(), math.sqrt(np.mean(variances))
@@ -31,14 +39,14 @@ def check_zero_mean(values: np.ndarray, variances: np.ndarray, subject: str, rem
 
 
 def mean_reader(locator: Locator, cells: np.ndarray, variables: int) -> SparseMatrix:
-    """The map from a field to its interpolant at the cells, which are listed for each variable in turn."""
+    """The sparse matrix that interpolates a flat field to `cells`. Its rows go variable by variable."""
     (index, weights), size = locator.interpolation(cells), locator.domain.size
     columns = np.vstack([index.T + variable * size for variable in range(variables)])
     return SparseMatrix.of(columns, np.tile(weights, variables).T, variables * size)
 
 
 def mean_at(locator: Locator, cells: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """The interpolated mean, with a row per cell and a column per variable."""
+    """The array `mean` interpolated to `cells`, with shape `(points, variables)`."""
     variables = mean.size // locator.domain.size
     values = mean_reader(locator, cells, variables).times(Steps(HOST), mean[None])
     return np.asarray(values).reshape(variables, len(cells)).T
@@ -47,10 +55,11 @@ def mean_at(locator: Locator, cells: np.ndarray, mean: np.ndarray) -> np.ndarray
 def mean_offsets(
     locator: Locator, variables: Variables, on_field: LibraryArray, cells: np.ndarray, given: object
 ) -> np.ndarray:
-    """The mean that the user gave at the points, less what `mean_at` reads there from `on_field`.
+    """The mean that the user has `given` at the points, minus the interpolated prior mean `on_field`.
 
-    The result has a row per point, and a column per variable if there are several. If no mean was given, it
-    is 0, and points at which `on_field` does not determine the mean are refused.
+    The result has a row per point, and a column per variable if there are several. The offset is 0 at the
+    domain's own points, and everywhere if `given` is `None`. In that case, points at which the prior mean
+    cannot be interpolated are refused.
     """
     count = len(variables) or 1
     shape = (len(cells), count) if variables else (len(cells),)
@@ -63,8 +72,8 @@ def mean_offsets(
     if given is None:
         refuse(
             is_off_field & locator.lacks_mean(cells, on_field.reshape(count, *locator.domain.shape)),
-            "the sampler's mean is an array, which has no value at the points in {}: give mean=, with its "
-            "value at each of points",
+            "the sampler's mean is an array, which has no value at the points in {}: give mean=, with one "
+            "value per point",
         )
         return np.zeros(shape)
     at_points = checks.host_array(in_variable_order(given, variables, "mean"), "mean")

@@ -1,4 +1,9 @@
-"""The model on a periodic grid, whose images would take too long to sum for every pair of places."""
+"""A look-up table of the covariance on a periodic grid.
+
+The periodic covariance is a sum over the model's periodic images, which is too slow to evaluate for every
+pair of data. One product of a sampler's covariance matrix with a unit impulse gives it at all lags of the
+grid.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -15,13 +20,13 @@ from ..._planner.assembly import field_map_and_report
 from ..._support.arrays import to_numpy
 from ..._support.arrays.host import HOST
 
-#: A lag within this many cells of a whole number counts as whole.
-_WHOLE = 1e-9
+#: A lag within this many cells of an integer is looked up in the table.
+_INTEGER_LAG_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Tabulated(Term):
-    """The covariance at the grid's own lags, from a table. At any others, `terms` give it."""
+class TabulatedTerm(Term):
+    """A covariance that is read from `table` if all lags are the grid's, and else computed from `terms`."""
 
     terms: Terms
     grid: Grid
@@ -36,16 +41,17 @@ class Tabulated(Term):
         grid, index = self.grid, []
         for lag, n, h, wraps, size in zip(lags, grid.shape, grid.spacing, grid.periodic, self.table.shape):
             cells = np.rint(lag / h)
-            if (abs(lag / h - cells) > _WHOLE).any() or not (wraps or (abs(cells) < n).all()):
+            if (abs(lag / h - cells) > _INTEGER_LAG_TOLERANCE).any() or not (wraps or (abs(cells) < n).all()):
                 return self.terms.covariance(lags)
             index.append(cells.astype(int) % size)
         return self.table[tuple(index)]
 
 
 def tabulated(problem: Problem) -> list[list[Terms]]:
-    """For each pair of variables, a row of the covariance matrix of a float64 plan.
+    """The tabulated cross-covariance of each pair of variables, as a nested list indexed by `[i][j]`.
 
-    Its grid holds lags of both signs.
+    The tables come from a float64 sampler on a grid whose non-periodic axes are extended to `2 n - 1` points,
+    so that it holds lags of both signs.
     """
     grid = problem.grid
     wide = Grid(
@@ -61,8 +67,10 @@ def tabulated(problem: Problem) -> list[list[Terms]]:
     law, _ = field_map_and_report(on_host, model)
     centre = np.subtract(wide.shape, grid.shape)
     count = math.prod(law.variables)
-    spikes = np.zeros((count, count, *wide.shape))
-    spikes[(range(count), range(count), *centre)] = 1
-    rows = to_numpy(law.operator.covary(Steps(HOST), spikes.reshape(count, *law.shape))).reshape(spikes.shape)
+    impulses = np.zeros((count, count, *wide.shape))
+    impulses[(range(count), range(count), *centre)] = 1
+    rows = to_numpy(law.operator.covary(Steps(HOST), impulses.reshape(count, *law.shape))).reshape(
+        impulses.shape
+    )
     tables = np.roll(rows, -centre, axis=tuple(range(2, rows.ndim))).swapaxes(0, 1)
-    return [[Terms((Tabulated(model, problem.on_grid, grid, table),)) for table in row] for row in tables]
+    return [[Terms((TabulatedTerm(model, problem.on_grid, grid, table),)) for table in row] for row in tables]

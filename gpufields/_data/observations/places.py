@@ -1,4 +1,8 @@
-"""What data measure, and where."""
+"""The variable, support and location of each datum.
+
+A *channel* is a variable with a support, which is a point or a block. A *place* is a channel at a location.
+The covariance of two data depends only on their channels and the lag between them.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -10,9 +14,10 @@ from ..._support.arrays import Shape
 
 
 class Channel(NamedTuple):
-    """The mean of one variable over a block of grid points. A block of ones is a point.
+    """A variable, and the shape of the block of grid points over which it is averaged.
 
-    A block of zeros marks a linear observation, whose weights are a row of a matrix.
+    A block of shape `(1, ..., 1)` is point support. The shape `(0, ..., 0)` marks a linear observation, whose
+    weights are a row of a user's matrix.
     """
 
     block: Shape
@@ -25,23 +30,26 @@ class Channel(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Places:
-    """An array of places, which is indexed and broadcast as its `channel` is."""
+    """An array of places, of any shape. Indexing acts on `cells` and `channel` together."""
 
-    #: A last axis has the point, or the block's first point, in cells from the grid's first.
+    #: The coordinates of each point, or of each block's first point, with shape `(..., ndim)`. On a grid they
+    #: are in cells from the first grid point.
     cells: np.ndarray
-    #: The index of each one's channel. Channels are in rising order.
+    #: The index of each place's channel in `channels`, with shape `(...)`.
     channel: np.ndarray
+    #: The distinct channels, sorted.
     channels: tuple[Channel, ...]
 
     @classmethod
     def of(cls, cells: np.ndarray, variable: Any = 0, block: Shape | None = None) -> Self:
-        """`variable` may be one for each."""
+        """Places with a common support, by default points. `variable` is one index, or one per place."""
         variables, channel = np.unique(variable, return_inverse=True)
         channels = tuple(Channel(block or (1,) * cells.shape[-1], int(each)) for each in variables)
         return cls(cells, np.broadcast_to(channel, cells.shape[:-1]), channels)
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
+        """The concatenation of one-dimensional arrays of places."""
         if len(parts) == 1:
             return parts[0]
         channels = tuple(sorted({channel for part in parts for channel in part.channels}))
@@ -67,7 +75,7 @@ class Places:
         return np.array([not any(channel.block) for channel in self.channels], bool)[self.channel]
 
     def pruned(self) -> Self:
-        """The same places, without the channels that none of them has."""
+        """The same places, with unused channels removed from `channels`."""
         used, channel = np.unique(self.channel, return_inverse=True)
         return replace(self, channel=channel, channels=tuple(self.channels[each] for each in used))
 
@@ -77,7 +85,7 @@ class Places:
         return self.cells + ((blocks - 1) / 2)[self.channel]
 
     def by_channel(self) -> Iterator[tuple[Channel, np.ndarray]]:
-        """Each channel that is used, and where."""
+        """Yield each channel that is in use, with a mask of its places."""
         for index, channel in enumerate(self.channels):
             if (is_chosen := self.channel == index).any():
                 yield channel, is_chosen

@@ -1,4 +1,7 @@
-"""Reading arrays of values, which may be traced or labelled."""
+"""Conversions of the user's data values, which may be plain arrays, xarrays or traced arrays.
+
+A *traced* array is one that JAX or autograd follows, so it must stay in its own library.
+"""
 
 import math
 from collections.abc import Sequence
@@ -16,9 +19,9 @@ from ..._support.arrays.parameters import is_live
 
 
 def as_values(ops: ArrayOps, given: object, name: str) -> LibraryArray:
-    """In float64 on the host, unless they are traced, or are a parameter that may be trained later."""
+    """The argument `name` as a float64 NumPy array. Traced or trainable values stay in their library."""
     if not (is_traced(given) or (is_live(given) and ops.follows(given))):
-        with np.errstate(invalid="ignore"):  # files hold signalling NaNs, at which each cast would warn
+        with np.errstate(invalid="ignore"):  # signalling NaNs from files would warn at every cast
             values = checks.host_array(given, name)
             return np.where(np.isnan(values), np.nan, values)
     ops.require_tracing(name, given)
@@ -26,13 +29,17 @@ def as_values(ops: ArrayOps, given: object, name: str) -> LibraryArray:
 
 
 def visible(ops: ArrayOps, values: Array) -> np.ndarray | None:
-    """A copy on the host; or `None` within a transform that hides the values, as `jit` does."""
+    """The values as a NumPy array, or `None` inside a transform such as `jax.jit` that hides them."""
     constant = ops.detached(values) if is_traced(values) else values
     return None if is_abstract(constant) else to_numpy(constant)
 
 
 def side_by_side(ops: ArrayOps, arrays: Sequence[Array], sizes: Sequence[int]) -> LibraryArray:
-    """All the values of a field as one row. An array with more than its size has a row for each field."""
+    """Flatten the arrays and concatenate them, to the shape `(fields, sum(sizes))`.
+
+    `sizes` gives the number of values that each array has per field. An array that is larger has a leading
+    axis of fields. The other arrays are repeated for every field.
+    """
     xp, counts = ops.xp, [math.prod(x.shape) // size if size else 1 for x, size in zip(arrays, sizes)]
     rows = [xp.reshape(x, shape) for x, shape in zip(arrays, zip(counts, sizes))]
     if len(rows) == 1:
@@ -41,7 +48,7 @@ def side_by_side(ops: ArrayOps, arrays: Sequence[Array], sizes: Sequence[int]) -
 
 
 def in_grid_layout(x: Any, grid: Domain, variables: Variables, name: str) -> Any:
-    """An xarray in the grid's own layout, without a raster's one band; anything else as it is."""
+    """Align an xarray with the grid's axes, and drop a single band axis. Other inputs are unchanged."""
     if library(x) != "xarray":
         return x
     x = plain_fields(x, grid, variables, name)

@@ -112,7 +112,7 @@ def preconditioner_for(system: KrigingSystem, progress: bool) -> tuple[Level, ..
     sites, covariance = system.sites, system.model
     functions = np.zeros((len(sites), 0))
     # Adding a random constant of large variance turns minus the variogram into a covariance.
-    if not covariance.outline.terms.stationary:
+    if not covariance.all_terms.terms.stationary:
         functions = np.diag(np.sqrt(DIFFUSE_VARIANCE * system.scales))[sites.places.variable]
     finest = Regressions(covariance, sites.places, sites.error_variance, functions)
     with counted(len(sites), "neighbourhoods", progress) as count:

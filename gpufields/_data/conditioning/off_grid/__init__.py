@@ -1,10 +1,15 @@
-"""The joint distribution of the grid and of points off it, by the cheapest of several algorithms.
+"""The joint unconditional distribution of a grid and of data points off it, by the cheapest of five
+algorithms.
 
-`dense_factor` serves small problems, and `whitened_rows` compactly supported models. For the others,
-`interpolation` extends the grid to a lattice that holds the points' `stencils`. `error_patches` finds what
-those miss, and `residual` the part of that which the lattice does not determine. `kronecker` applies those
-to each factor of a separable model. Other domains than grids take the data as `further_points`, and so does
-a grid with very many. Costs are seconds on two cores, for set-up and a hundred fields.
+- `dense_factor` factorises the whole covariance matrix, for small problems.
+- `whitened_rows` regresses each point on the field of the circulant embedding, for compactly supported
+models.
+- `interpolation` interpolates the field to the points, and simulates the error with *patches*: small boxes
+  that hold the error's covariance with the field.
+- `kronecker` applies one of the others to each factor of a separable model.
+- `further_points` treats the grid and the data as one point cloud, for very many data and for other domains.
+
+Costs are estimated seconds on two cores, for the set-up and a hundred fields. See docs/kriging-method.md.
 """
 
 from collections.abc import Callable
@@ -27,31 +32,33 @@ from ...observations.covariance import DataCovariance
 from ...observations.kernel import KrigingCovariance
 from ...solvers import choice
 from . import dense_factor, further_points, interpolation, kinks, kronecker, whitened_rows
-from .joint import Joint, summed
+from .joint import JointDistribution, independent_sum
 from .request import Request
 
-#: Up to this many points a dense factor is taken without comparing costs.
+#: A dense factor is used without comparing costs if the grid and the data have at most this many points.
 _MAX_POINTS_ALWAYS_DENSE = 1200
-#: A dense factor must save this many seconds, since it holds more memory and is slower for a lone field.
+#: The time that a dense factor must save to be chosen, since it needs more memory and is slower for one
+#: field.
 _MIN_SECONDS_SAVED = 0.3
-#: From this many points on, the patches' matrices of pairs may cost more than one cloud of all the points.
+#: The number of data from which a point cloud may be quicker than the dense matrices of `interpolation`.
 _MIN_POINTS_FOR_CLOUD = 2000
-#: The seconds for each entry of those matrices.
-_PAIR_SECONDS = 8e-7
+#: The time to compute those dense matrices, per pair of data.
+_SECONDS_PER_PAIR = 8e-7
 
-_Algorithm = Callable[[Request], Joint]
+_Algorithm = Callable[[Request], JointDistribution]
 
 
 def build(
     problem: Problem, covariance: DataCovariance, cells: np.ndarray, progress: bool, is_sparse: bool = False
-) -> Joint:
-    """The joint distribution of the domain and the points at `cells`. Each structure is built on its own.
+) -> JointDistribution:
+    """The joint distribution of the domain and the points at `cells`, which has shape `(points, ndim)`.
 
-    With `is_sparse`, no matrix may have an entry for each pair of points. `EmbeddingError` says if one must.
+    Each structure of a coregionalisation is built separately. `is_sparse` forbids dense matrices over all
+    pairs of points, and `EmbeddingError` is raised if the model needs one.
     """
-    covariance.outline(list(cells.T))  # this raises for a spectrum, which has no covariance off the grid
+    covariance.all_terms(list(cells.T))  # this raises for a spectrum, which has no covariance off the grid
 
-    def of_one_variable(own: Problem, kernel: KrigingCovariance) -> Joint:
+    def of_one_variable(own: Problem, kernel: KrigingCovariance) -> JointDistribution:
         if not isinstance(grid := own.domain, Grid):
             return further_points.build(own, cells)
         scale = kernel.scale(np.vstack([cells, grid.locator.corners]))
@@ -65,35 +72,38 @@ def build(
         return of_one_variable(problem, covariance.parts[0].kernel)
     used = [(each, part.kernel) for each, part in zip(structures, covariance.parts) if each.root.size]
     parts = [of_one_variable(replace(problem, terms=each.terms), kernel) for each, kernel in used]
-    return summed(parts, [each.root for each, _ in used])
+    return independent_sum(parts, [each.root for each, _ in used])
 
 
 def prefers_sparse(domain: Domain, covariance: DataCovariance, count: int) -> bool:
-    """Whether `is_sparse` with conjugate gradients is likely to beat dense matrices for `count` points."""
-    dense_seconds = choice.dense_seconds(count) + _PAIR_SECONDS * count**2
-    # A product is opaque, and costs little if it separates. If it does not, that is soon found.
-    return covariance.outline.is_opaque or _cloud_seconds(domain, count, products=3000) < dense_seconds
+    """Whether `build(is_sparse=True)` with conjugate gradients should beat a dense solver here."""
+    dense_seconds = choice.dense_seconds(count) + _SECONDS_PER_PAIR * count**2
+    # A black-box model may be a separable product, which is cheap. If it is not, the attempt fails quickly.
+    return covariance.all_terms.is_opaque or _cloud_seconds(domain, count, products=3000) < dense_seconds
 
 
 def _cloud_seconds(domain: Domain, count: int, products: int) -> float:
-    """The time for `_as_points`, and for that many products with its covariance matrix."""
+    """The time to set up `_as_points` for `count` data, and for `products` with its covariance matrix."""
+    # Seconds per point, in one or two dimensions and in three.
     set_up, product = (1.5e-5, 4e-7) if sum(n > 1 for n in domain.shape) < 3 else (1.3e-4, 6e-6)
     return (domain.size + count) * (set_up + products * product)
 
 
 def _separates(request: Request) -> bool:
+    """Whether to use `kronecker`: the model is separable, and the grid is neither tiny nor periodic."""
     is_tiny = (
         dense_factor.count_points(request) <= _MAX_POINTS_ALWAYS_DENSE and not forcing.current().off_grid
     )
     return not (is_tiny or any(request.problem.grid.periodic)) and kronecker.applies(request)
 
 
-def _sparse(request: Request) -> Joint:
-    """A factor of a separable model may have only a few distinct points, which any algorithm can take."""
+def _sparse(request: Request) -> JointDistribution:
+    """A point cloud, unless there are few points, as there may be in one factor of a separable model."""
     return _as_points(request) if len(request.cells) > _MAX_POINTS_ALWAYS_DENSE else _by_cheapest(request)
 
 
-def _as_points(request: Request) -> Joint:
+def _as_points(request: Request) -> JointDistribution:
+    """Treat the grid and the data as one point cloud."""
     problem, grid = request.problem, request.problem.grid
     if any(grid.periodic) or grid.ndim > 3:
         raise EmbeddingError(
@@ -103,8 +113,9 @@ def _as_points(request: Request) -> Joint:
     return further_points.build(replace(problem, options=options), request.cells)
 
 
-def _by_cheapest(request: Request) -> Joint:
-    reason = "a periodic grid takes them only by a dense factor, or with snap=True"
+def _by_cheapest(request: Request) -> JointDistribution:
+    """The result of the cheapest algorithm that succeeds."""
+    reason = "a periodic grid needs a dense factor for such points, or snap=True"
     algorithms = _algorithms(request)
     for algorithm in algorithms:
         try:
@@ -122,7 +133,7 @@ def _by_cheapest(request: Request) -> Joint:
 
 
 def _algorithms(request: Request) -> list[_Algorithm]:
-    """The algorithms to try, from the cheapest on."""
+    """The algorithms to try, in increasing order of estimated cost."""
     points, allowed = dense_factor.count_points(request), forcing.current().off_grid
     by_name = {
         "dense": dense_factor.build,
@@ -137,8 +148,8 @@ def _algorithms(request: Request) -> list[_Algorithm]:
         return [dense_factor.build] * is_small
     if is_small and points <= _MAX_POINTS_ALWAYS_DENSE:
         return [dense_factor.build]
-    has_kinks = kinks.tol_to_ignore(request) > request.problem.options.tol
-    compact, others = _parted(request)
+    has_kinks = kinks.min_tol_to_ignore(request) > request.problem.options.tol
+    compact, others = _split_by_support(request)
     seconds: dict[_Algorithm, float] = {}
     if compact and (has_kinks or not (others or request.kernel.radial_terms)):
         of_others = interpolation.seconds(others) if others else 0
@@ -151,24 +162,26 @@ def _algorithms(request: Request) -> list[_Algorithm]:
     if not seconds:
         return [interpolation.build]
     patches = interpolation.seconds_across_kinks(request) if has_kinks else interpolation.seconds(request)
-    seconds[interpolation.build] = patches + (_PAIR_SECONDS * count**2 if patches and not has_kinks else 0)
+    seconds[interpolation.build] = patches + (
+        _SECONDS_PER_PAIR * count**2 if patches and not has_kinks else 0
+    )
     return sorted(seconds, key=seconds.__getitem__)
 
 
-def _parted(request: Request) -> tuple[Request | None, Request | None]:
-    """The request for the terms of compact support, a nugget included, and that for the others."""
+def _split_by_support(request: Request) -> tuple[Request | None, Request | None]:
+    """Requests for the compactly supported terms, nuggets included, and for the others, or `None`."""
     terms = request.problem.terms
     compact = [term for term in terms if kinks.is_compact(term) or isinstance(term, NuggetTerm)]
     others = [term for term in terms if term not in compact]
     if compact and others:
-        return request.of_part(compact, share=1 / 2), request.of_part(others, share=1 / 2)
+        return request.for_terms(compact, share=1 / 2), request.for_terms(others, share=1 / 2)
     return (request, None) if compact else (None, request)
 
 
-def _whitened(request: Request) -> Joint:
+def _whitened(request: Request) -> JointDistribution:
     """Whitened rows for the terms of compact support, and patches for any others."""
-    compact, others = _parted(request)
+    compact, others = _split_by_support(request)
     if not (compact and others):
         return whitened_rows.build(request)
     parts = interpolation.build(others), whitened_rows.build(compact)
-    return summed(parts, [np.ones((1, 1))] * 2)
+    return independent_sum(parts, [np.ones((1, 1))] * 2)

@@ -1,4 +1,7 @@
-"""One dense factor for the grid and the points together."""
+"""The joint distribution of a small grid and data off it, by a dense square root of their covariance matrix.
+
+This algorithm works for any model, and costs the cube of the total number of points.
+"""
 
 import math
 from functools import partial
@@ -11,27 +14,29 @@ from ...._embedding.matrices import dense_root, prefers_cholesky, reserve_matric
 from ...._embedding.options import ROUND_OFF
 from ...._operators.matrix import Matrix
 from ...._support.arrays import mesh
-from .joint import Joint, listed
+from .joint import JointDistribution, flat_operators
 from .request import Request
 
-#: Float64 matrices alive at once for Cholesky's factor.
+#: The number of full float64 matrices that `_cholesky_by_halves` holds at once.
 _CHOLESKY_MATRICES = 3
 
 
 def count_points(request: Request) -> int:
+    """The order of the matrix: the grid points, plus the data that are not grid points."""
     grid = request.problem.grid
     return grid.size + int((~grid.locator.holds(request.cells)).sum())
 
 
 def seconds(request: Request) -> float:
-    """The estimated time for the factorisation, the matrix itself and a hundred fields."""
+    """The estimated time to fill and factorise the matrix, and to draw a hundred fields."""
     points = count_points(request)
     takes_cholesky = _has_halves(request) and prefers_cholesky(request.problem, points, request.budget)
+    # The cubic term is a Cholesky factorisation or an eigendecomposition. The quadratic term is the rest.
     return (1.5e-12 if takes_cholesky else 2e-10) * points**3 + 2e-8 * points**2
 
 
-def build(request: Request) -> Joint:
-    """The operator lists the grid's points in order, and then the others."""
+def build(request: Request) -> JointDistribution:
+    """The joint distribution, whose values are the flattened grid followed by the points off it."""
     grid, points = request.problem.grid, count_points(request)
     on_grid = grid.locator.holds(request.cells)
     index = np.empty(len(on_grid), int)
@@ -42,17 +47,22 @@ def build(request: Request) -> Joint:
     cholesky = (lambda _, shift: _cholesky_by_halves(request, cells, shift)) if _has_halves(request) else None
     root, error, _ = dense_root(request.problem, points, covariances, request.budget - round_off, cholesky)
     detail = f"a dense factor of the grid and the data: {points} points"
-    return Joint(error + round_off, "cholesky", None, (detail,), *listed(Matrix.of(root), grid.size, index))
+    return JointDistribution(
+        error + round_off, "cholesky", None, (detail,), *flat_operators(Matrix.of(root), grid.size, index)
+    )
 
 
 def _has_halves(request: Request) -> bool:
+    """Whether the grid's covariance matrix is centrosymmetric, as `_cholesky_by_halves` requires."""
     return request.problem.stationary and request.problem.grid.size > 1
 
 
 def _cholesky_by_halves(request: Request, cells: np.ndarray, max_shift: float) -> tuple[np.ndarray, float]:
-    """The sums and the differences of opposite grid points are independent, which saves three quarters.
+    """A matrix `R` with `Rᵀ R` the covariance of `cells`, and the diagonal shift that it needed.
 
-    It also returns the largest variance that had to be added.
+    Pair each grid point with its mirror image through the centre. Under a stationary model, the sums of the
+    pairs are independent of their differences. Two Cholesky factors of half the size then replace one, at a
+    quarter of the cost. The remaining points are regressed on both, and their Schur complement is factorised.
     """
     reserve_matrices(request.problem, _CHOLESKY_MATRICES, len(cells))
     grid, kernel = request.problem.grid, request.kernel

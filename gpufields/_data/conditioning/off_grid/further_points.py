@@ -1,6 +1,8 @@
-"""The joint distribution of any domain and of data elsewhere, which are simply more points.
+"""The joint distribution of any domain and data elsewhere, by treating both as one point cloud.
 
-A globe keeps its rings if it can. Each station is then a row times their noise, plus a residual.
+A latitude-longitude `Globe` keeps its faster algorithm if it can: an FFT along each circle of latitude (a
+*ring*), with a Cholesky factor across the rings per wavenumber. Each data point (a *station*) is then a
+regression on that algorithm's noise, stored as one dense row, plus an independent residual.
 """
 
 import contextlib
@@ -29,30 +31,33 @@ from ...._planner.search import search
 from ...._support import forcing
 from ...._support.arrays.host import HOST
 from ...._support.arrays.rows import slabs
-from .joint import Joint, listed
+from .joint import JointDistribution, flat_operators
 
-#: The limits for stations on a globe that keeps its rings. The entries of their rows take 2 GB.
+#: The largest total number of entries in the stations' rows, which then take 2 GB.
 _MAX_ROW_ENTRIES = 2.5e8
+#: The largest number of stations for which a globe keeps its rings.
 _MAX_STATIONS = 10_000
 #: The share of the error budget for the wavenumbers that the rows leave out.
 _TRUNCATION_SHARE = 0.25
-#: The share for the variance that is added so that the residual has a Cholesky factor.
+#: The share of the error budget for the diagonal shift that gives the residuals a Cholesky factor.
 _SHIFT_SHARE = 0.25
 
 
-def build(problem: Problem, cells: np.ndarray) -> Joint:
-    """The model must have one variable."""
+def build(problem: Problem, cells: np.ndarray) -> JointDistribution:
+    """The joint distribution of the domain and the points at `cells`, for a univariate model."""
     (spectrum, others), size = split_spectra(problem.terms), problem.domain.size
     plan = _plan(replace(problem, terms=others), cells) if others else None
     if spectrum:  # the same harmonics are evaluated at the stations
         plan = angular.plan(replace(problem, ops=HOST), spectrum, plan, stations=Points(cells))
     assert plan
-    operators = listed(plan.components, size, np.arange(size, size + len(cells)))
-    return Joint(plan.report.covariance_error, plan.report.method, None, plan.report.details, *operators)
+    operators = flat_operators(plan.components, size, np.arange(size, size + len(cells)))
+    return JointDistribution(
+        plan.report.covariance_error, plan.report.method, None, plan.report.details, *operators
+    )
 
 
 def _plan(problem: Problem, cells: np.ndarray) -> Plan:
-    """The plan for the domain's points, followed by those at `cells`."""
+    """The algorithm that draws the domain's points, followed by the points at `cells`."""
     domain, count, plan = problem.domain, problem.domain.size + len(cells), None
     problem.reserve(HOST, 4 * 8 * count * cells.shape[1], f"the coordinates of {count} points")
     own_cells = domain.locator.cells_of(np.arange(domain.size))
@@ -67,10 +72,17 @@ def _plan(problem: Problem, cells: np.ndarray) -> Plan:
     try:
         return plan or search(with_data)
     except EmbeddingError as error:
-        raise EmbeddingError(f"with the data as further points, there is {error}; or {remedy}") from None
+        raise EmbeddingError(
+            f"with the data added to the domain's points, there is {error}; or {remedy}"
+        ) from None
 
 
 def _on_rings(problem: Problem, domain: Globe, stations: np.ndarray) -> Piece:
+    """The operator for the globe's rings, followed by the stations. Raises `Rejected` if it is too large.
+
+    Each station's row is its covariance with the rings, whitened by the factor of each wavenumber. `Rejected`
+    is also raised if the rings' wavenumbers do not resolve those covariances.
+    """
     circle, count = globe.whole_circle(domain), len(stations)
     if circle is None or count > _MAX_STATIONS or not globe.is_small_enough(domain, circle[0]):
         raise Rejected
@@ -106,7 +118,11 @@ def _on_rings(problem: Problem, domain: Globe, stations: np.ndarray) -> Piece:
 def _fill_with_spectra(
     out: np.ndarray, problem: Problem, domain: Globe, layout: RingLayout, stations: np.ndarray
 ) -> float:
-    """Write the spectra of each station's covariances along the rings, and bound those left out."""
+    """Write the Fourier transform, along each ring, of each station's covariances with the rings.
+
+    `out` has shape `(stations, 2, wavenumbers, rings)`, for real and imaginary parts. The result bounds the
+    error in a covariance from omitting the higher wavenumbers.
+    """
     longitudes = domain.longitudes[0] + np.sign(step_of(domain)) * layout.step * np.arange(layout.torus)
     on_rings = np.stack(np.broadcast_arrays(longitudes[:, None], layout.latitudes), axis=-1)
     positions = in_space(on_rings.reshape(-1, 2), layout.radius).T.reshape(3, *on_rings.shape[:2])
@@ -121,7 +137,10 @@ def _fill_with_spectra(
 
 
 def _factor(rings: Rings, wavenumber: int) -> np.ndarray:
-    """The wavenumber's upper triangular factor. A pole's row of zeros gets a 1, and solves to 0."""
+    """The upper triangular factor of one wavenumber, reassembled from its strips of columns.
+
+    A pole's row of zeros gets a 1 on the diagonal, so that a triangular solve gives 0 there.
+    """
     for run in rings.strips:
         if wavenumber < run[0].factor.shape[0]:
             break

@@ -1,8 +1,13 @@
-"""A lattice that holds the grid's points, with cells that are about equally long in the model's metric.
+"""Refine and shear the grid until its cells are about equally long in the model's anisotropic metric.
 
-A stencil errs until the covariance is smooth on the scale of its own cells. In thin layers that takes
-hundreds of cells sideways, and halving the vertical cell halves that along each other axis. If the layers
-dip, a step sideways also crosses them, so the lattice is sheared by whole cells to follow them.
+Data off the grid are interpolated from this *lattice*, which still contains every grid point. The
+interpolation error correlates with the field over a box, its *patch*, that extends until the covariance is
+smooth on the scale of the longest cell side. In thin layers that is hundreds of cells sideways, and halving
+the vertical spacing halves the patch along each other axis. If the layers dip, a step sideways also crosses
+them, so the lattice is sheared by whole cells to follow them.
+
+A lattice is described by an integer matrix `steps`, which maps grid indices to lattice indices. Costs are in
+units of the work for one point of one patch.
 """
 
 from dataclasses import replace
@@ -13,22 +18,22 @@ import numpy as np
 from ...._domains.grid import Grid
 from ...._embedding import lattices
 from ...._models.terms import RadialTerm, Term, Terms
-from .error_patches import support_reach
+from .error_patches import support_cells
 from .request import Request
 
-#: About how many of the longest cells a patch spans.
+#: The typical width of a patch, in multiples of the longest cell side.
 _PATCH_CELLS = 32
-#: The cost of a point of the lattice, in points of a patch.
+#: The cost of one lattice point.
 _LATTICE_POINT_COST = 100
-#: Finding the patches' reach and compression costs about as much as this many sites.
-_TRIAL_SITES = 40
+#: Finding the size and the compression of the patches costs about as much as the patches of this many data.
+_SEARCH_COST_IN_SITES = 40
 
 
 def refined(request: Request) -> Request:
-    """The request on a lattice for which the patches save more than its size costs."""
+    """The request on the lattice with the lowest total cost of patches and lattice points."""
     kernel = request.kernel
-    if kernel.is_opaque or support_reach(kernel).any():
-        return request  # kinks would only fill more points
+    if kernel.is_opaque or support_cells(kernel).any():
+        return request  # a patch that must reach the edge of the support would only gain points
     if not (kernel.radial_terms and _is_fractional(request).any()):
         return request
     shape, sites = request.problem.grid.shape, len(request.cells)
@@ -37,7 +42,7 @@ def refined(request: Request) -> Request:
     if not kernel.terms.even and request.problem.grid.size > 1:
         axes, costs = (
             np.flatnonzero(np.greater(shape, 1)),
-            partial(_costs, request, sites=sites + _TRIAL_SITES),
+            partial(_costs, request, sites=sites + _SEARCH_COST_IN_SITES),
         )
         sheared = lattices.cheapest(
             costs, lattices.shears(len(shape), axes) + lattices.halvings(len(shape), axes)
@@ -47,19 +52,20 @@ def refined(request: Request) -> Request:
 
 
 def cost(request: Request) -> float:
-    """The cost of the request's own lattice, in points of a patch."""
+    """The cost of the request's grid as the lattice, without further refinement."""
     steps = np.eye(request.problem.grid.ndim, dtype=int)
-    return float(_costs(request, steps[None], len(request.cells) + _TRIAL_SITES)[0])
+    return float(_costs(request, steps[None], len(request.cells) + _SEARCH_COST_IN_SITES)[0])
 
 
 def _is_fractional(request: Request) -> np.ndarray:
-    """The grid's axes along which some site lies between its points."""
+    """Per axis, whether any datum has a coordinate between grid points."""
     return (request.cells != np.rint(request.cells)).any(axis=0)
 
 
 def _costs(request: Request, stack: np.ndarray, sites: int) -> np.ndarray:
-    """The cost of each lattice's `steps`, in points of a patch."""
+    """The cost of each lattice in `stack`, an array of `steps` matrices, for a number of data `sites`."""
     is_interpolated = abs(stack) @ _is_fractional(request) > 0
+    # The longest cell side, measured in lattice cells along each axis. The patch is proportional to it.
     spans = np.ones(stack.shape[:2])
     for matrix in map(request.kernel.matrix, request.kernel.radial_terms):
         cell_lengths = np.linalg.norm(matrix @ np.linalg.inv(stack), axis=1)
@@ -70,7 +76,7 @@ def _costs(request: Request, stack: np.ndarray, sites: int) -> np.ndarray:
 
 
 def _on_lattice(request: Request, steps: np.ndarray) -> Request:
-    """The request on the box of lattice points that holds the grid."""
+    """The request in the coordinates of the lattice `steps`, on the smallest box that holds the grid."""
     grid, terms = request.problem.grid, request.problem.terms
     placement = lattices.Placement(grid.shape, steps)
     lattice = Grid(placement.box, grid.spacing / abs(steps).max(axis=1))

@@ -1,4 +1,15 @@
-"""What the algorithms for points off the grid are given, and the steps that they share."""
+"""The input of every algorithm for data off the grid, and the steps that those algorithms share.
+
+The algorithms draw the field on a *lattice*, which is the grid, possibly extended or refined. The value at a
+data point is the sum of up to three parts:
+
+- an interpolant of the field, whose weights are the point's *stencil*;
+- a regression of the interpolation error on the field, through their covariance, which is stored as a
+*patch*;
+- an independent *residual*.
+
+The error that `tol` allows in any covariance, the *budget*, is divided among the approximations below.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -27,26 +38,28 @@ from .stencils import ORDERS
 
 T = TypeVar("T")
 
-#: The share of the error budget for the lattice's plan.
+#: The share of the budget for the lattice's *plan*, which is the algorithm that draws its field.
 _PLAN_SHARE = 1 / 2
-#: The share for the covariances that patches leave out.
+#: The share of the budget for truncating the patches.
 PATCH_SHARE = 1 / 4
-#: The share for the variance that is added so that the residual has a Cholesky factor.
+#: The share of the budget for the diagonal shift that gives the residuals' covariance a Cholesky factor.
 _SHIFT_SHARE = 1 / 4
 
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    #: The prior's problem. If the lattice is refined, that is its grid.
+    """A request for the joint distribution of a grid and some points, under a univariate model."""
+
+    #: The prior's model, grid and options. A refined lattice replaces the grid here.
     problem: Problem
-    #: The covariance; minus the variogram only if the model has none.
+    #: The covariance, or minus the variogram if the model is intrinsic.
     kernel: KrigingCovariance
-    #: Where the points are, in cells.
+    #: The points' coordinates in cells from the first grid point, with shape `(points, ndim)`.
     cells: np.ndarray
-    #: What `tol` is relative to.
+    #: The variance to which `tol` is relative.
     scale: float
     progress: bool
-    #: Where the user's grid lies within the problem's.
+    #: The position of the user's grid within `problem.grid`.
     placement: Placement
 
     @property
@@ -55,15 +68,21 @@ class Request:
         return self.problem.options.tol * self.scale
 
     def threshold(self, lebesgue: float) -> float:
-        """The largest covariance that a patch may leave out, for stencils with that Lebesgue constant.
+        """The largest covariance that a patch may omit, for stencils whose absolute weights sum to
+        `lebesgue`.
 
-        Such an error enters a covariance with the grid once, and one between points through a stencil too.
+        An omitted value enters a covariance with the grid once. Between two points it also passes through a
+        stencil.
         """
         return PATCH_SHARE * self.budget / (lebesgue + 2)
 
     @functools.cached_property
     def is_remote(self) -> np.ndarray:
-        """The points that are independent of the grid and of all other points, but for each other."""
+        """Whether each point is independent, to round-off, of the grid and of all points that are not remote.
+
+        The lattice need not extend to remote points. The loop grows a box from the grid, to take in every
+        point that correlates with the box.
+        """
         cells = self.cells
         low, high = np.zeros(cells.shape[1]), np.subtract(self.problem.grid.shape, 1.0)
         margin = max(ORDERS)  # more than any stencil adds to the lattice
@@ -79,13 +98,16 @@ class Request:
 
     @property
     def near_cells(self) -> np.ndarray:
-        """A remote point stands in as the grid's first, with weights of 0."""
+        """`cells`, with remote points moved to the first grid point. Their stencils get weights of 0."""
         return np.where(self.is_remote[:, None], 0.0, self.cells)
 
     def plan(
         self, grid: Grid, method: Method, torus: Shape | None, gain: float = 1, one_torus: bool = False
     ) -> Plan:
-        """A float64 plan on the host, whose error stays within its share if it is magnified by `gain`."""
+        """A float64 plan for `grid` on the host, whose error times `gain` is within its share of the budget.
+
+        `torus` fixes the size of the circulant embedding, and `one_torus` asks for a single embedding.
+        """
         problem = Problem(
             self.problem.terms, grid, Options(), HOST, max_memory=self.problem.max_memory, is_open=True
         )
@@ -112,12 +134,12 @@ class Request:
         return Matrix.of(factor), shift
 
     def run(self, task: Callable[[T], None], items: Sequence[T], workers: int, label: str) -> None:
-        """Run the task for each item on that many threads, with a progress bar if one is wanted."""
+        """Call `task` on each item, on `workers` threads, with a progress bar if one was requested."""
         for _ in shown(threads.mapped(task, items, workers), len(items), label, self.progress):
             pass
 
-    def of_part(self, members: Sequence[Term], share: float) -> Self:
-        """The request for some of the terms, with that share of the budget."""
+    def for_terms(self, members: Sequence[Term], share: float) -> Self:
+        """The request for only the terms `members` of the model, with the fraction `share` of the budget."""
         terms = Terms(tuple(members))
         kernel = replace(self.kernel, terms=terms, from_variogram=not terms.stationary)
         return replace(

@@ -1,13 +1,16 @@
-"""The covariance of what the lattice leaves undetermined at the sites (Dietrich and Newsam 1996).
+"""The covariance of the part of each off-grid datum that the field leaves undetermined.
 
-With stencils `s`, errors' covariances `e` and `P` the inverse of the torus's covariance, the value at site
-`i` is `s_i · field + e_i · P (torus field) + residual`. For that to have the model's covariance `C`, the
-residual needs
+The value at the data point, or *site*, `i` is `s_i · u + e_i · P v + r_i` (after Dietrich and Newsam 1996).
+Here `u` is the field on the lattice, and `v` that on the *torus*, the periodic grid of its circulant
+embedding. `P` is the inverse covariance matrix of `v`. The *stencil* `s_i` holds the interpolation weights,
+and the *patch* `e_i` the covariance of the interpolation error with `v`. For the values to have the model's
+covariance `C`, the independent residuals `r` need the covariance
 
     R_ij = (C_ij - s_j · c_i) - s_i · e_j - e_i · P e_j,
 
-where `c_i` is the covariance of site `i` with the lattice. All three terms decay with the distance of the
-sites.
+where `c_i` is the covariance of site `i` with the lattice. All three terms decay with the distance between
+the sites. Sites are grouped in *tiles*, whose stencils lie within a box called the *hull* (see `stencils`). A
+patch is stored as a compressed *core* (see `error_patches`).
 """
 
 import math
@@ -25,39 +28,43 @@ from ...._support.arrays import Shape, cut, mesh, pad
 from ...._support.arrays.host import HOST
 from ...._support.arrays.rows import slabs
 from ...._support.machine import threads
-from .error_patches import FEW_PROBES, Errors, probes
+from .error_patches import MARGIN_PROBES, StencilErrors, probes
 from .precision import Precision
 from .request import Request
 
-#: The most values that all threads may hold together.
+#: The largest number of values in the batches of all threads together.
 _MAX_VALUES_OF_ALL_THREADS = 2**28
-#: Arrays of a batch's size that are alive at once: its patches, their padded copy, and its transform.
+#: The number of batch-sized arrays that a thread holds: the patches, their padded copy, and its transform.
 _BATCH_ARRAYS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class LocalTorus:
-    """A torus that divides the plan's, and is just wide enough that `e_i · P e_j` does not wrap around.
+    """A smaller torus for computing `e_i · P e_j`, just wide enough that this product does not wrap around.
 
-    Its eigenvalues are a sample of the plan's, so on it that product is exact but for its far images.
+    Its sides divide those of the full torus, so its eigenvalues are a subsample of the full ones. The product
+    is therefore exact, except for aliasing from lags at which it is negligible.
     """
 
     precision: Precision
-    #: The cells between two tiles, along each axis, beyond which their products are negligible.
+    #: The distance between two tiles, in cells per axis, beyond which the product is negligible.
     reach: np.ndarray
 
     @classmethod
-    def find(cls, errors: Errors, precision: np.ndarray, threshold: float) -> Self:
-        """`precision` is on the plan's whole torus, and 0 where its field has no power."""
+    def find(cls, errors: StencilErrors, precision: np.ndarray, threshold: float) -> Self:
+        """Measure the product's reach at a few trial positions, and choose the torus.
+
+        `precision` holds the eigenvalues of `P` on the full torus, with 0 where the field has no power.
+        """
         torus = precision.shape
         on_half = precision[..., : torus[-1] // 2 + 1]
-        matters = np.zeros(torus, bool)
-        for position in probes(errors.tiles, FEW_PROBES):
+        significant = np.zeros(torus, bool)
+        for position in probes(errors.tiles, MARGIN_PROBES):
             spectrum = to_spectra(HOST, _wrapped(errors.expanded(errors.cores(position[None])), torus), torus)
             if not on_half.all() and abs(_invert(spectrum * (on_half == 0), torus)).max() > threshold:
                 raise Rejected("the torus lacks power at frequencies that the stencils miss")
-            matters |= abs(_invert(abs(spectrum) ** 2 * on_half, torus)[0]) > threshold / 2
-        reach = _reach(matters) + errors.tiles.sides
+            significant |= abs(_invert(abs(spectrum) ** 2 * on_half, torus)[0]) > threshold / 2
+        reach = _max_lags(significant) + errors.tiles.sides
         shape = tuple(map(_divisor, torus, 2 * reach + 1))
         sample = precision[tuple(slice(None, None, m // n) for m, n in zip(torus, shape))]
         return cls(Precision.of(sample), reach)
@@ -68,15 +75,16 @@ class LocalTorus:
 
 
 def _divisor(size: int, at_least: float) -> int:
+    """The smallest divisor of `size` that is `at_least` as large as given, or else `size`."""
     return next(k for k in range(min(math.ceil(at_least), size), size + 1) if size % k == 0)
 
 
 def _wrapped(boxes: np.ndarray, torus: Shape) -> np.ndarray:
     """The boxes, wrapped around the torus along the axes on which they are longer."""
     for axis, size in enumerate(torus, 1):
-        if (turns := math.ceil(boxes.shape[axis] / size)) > 1:
-            whole_turns = pad(boxes, axis, turns * size)
-            boxes = whole_turns.reshape(*boxes.shape[:axis], turns, size, *boxes.shape[axis + 1 :]).sum(
+        if (periods := math.ceil(boxes.shape[axis] / size)) > 1:
+            padded = pad(boxes, axis, periods * size)
+            boxes = padded.reshape(*boxes.shape[:axis], periods, size, *boxes.shape[axis + 1 :]).sum(
                 axis=axis
             )
     return boxes
@@ -86,32 +94,37 @@ def _invert(spectra: np.ndarray, torus: Shape) -> np.ndarray:
     return scipy.fft.irfftn(spectra, torus, overwrite_x=True, workers=threads.allowed())
 
 
-def _reach(matters: np.ndarray) -> np.ndarray:
-    """The longest periodic lag along each axis at which any entry is true."""
+def _max_lags(significant: np.ndarray) -> np.ndarray:
+    """The longest periodic lag along each axis at which the mask is true."""
     reach = []
-    for axis, size in enumerate(matters.shape):
-        lags = np.flatnonzero(matters.any(axis=tuple(k for k in range(matters.ndim) if k != axis)))
+    for axis, size in enumerate(significant.shape):
+        lags = np.flatnonzero(significant.any(axis=tuple(k for k in range(significant.ndim) if k != axis)))
         reach.append(np.minimum(lags, size - lags).max(initial=0))
     return np.array(reach)
 
 
-class Pairs(NamedTuple):
+class PairCovariances(NamedTuple):
+    """Two matrices with a row and a column per site."""
+
     #: Entry `(j, i)` is `C_ij - s_i · c_j`, the covariance of site `j` with the error at site `i`.
     with_errors: np.ndarray
-    #: `R`.
+    #: The residuals' covariance `R`.
     residual: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
-class Residual:
-    errors: Errors
-    #: For each tile, its sites' stencils on the hull and their `e` on the skeleton, a row each.
+class ResidualCovariance:
+    """Computes `R`, a batch of sites at a time, from only the pairs of tiles that are close enough."""
+
+    errors: StencilErrors
+    #: The stencils of each tile, with shape `(its sites, points of the hull)`.
     stencils: list[np.ndarray]
+    #: The compressed patches of each tile, with one row per site.
     cores: list[np.ndarray]
     torus: Shape
     local: LocalTorus
 
-    def pairs(self, request: Request) -> Pairs:
+    def pairs(self, request: Request) -> PairCovariances:
         tiles = self.errors.tiles
         count = len(tiles.cells)
         with_errors, matrix = np.zeros((count, count)), np.zeros((count, count))
@@ -123,16 +136,20 @@ class Residual:
         needed = _BATCH_ARRAYS * 8 * per_batch * max(workers, 1)
         request.problem.reserve(HOST, needed, f"transforms of the data's patches, of {values} points each")
         request.run(lambda batch: self._fill(*batch, with_errors, matrix), batches, workers, "pairs of data")
+        # Form `R` in place from the part that `_fill` computed, and mirror it.
         later = np.concatenate(sites_of)
         for sites in sites_of:
             rows, columns = np.ix_(sites, later), np.ix_(later, sites)
             block = with_errors[columns].T - matrix[rows]
             matrix[rows], matrix[columns] = block, block.T
             later = later[len(sites) :]
-        return Pairs(with_errors, matrix)
+        return PairCovariances(with_errors, matrix)
 
     def _fill(self, tile: int, part: slice, with_errors: np.ndarray, explained: np.ndarray) -> None:
-        """A batch's rows `j`. `explained` gets `s_i · e_j + e_i · P e_j`, for this batch and later ones."""
+        """Fill the rows `j` of both matrices, for the sites `part` of `tile`.
+
+        `explained` receives `s_i · e_j + e_i · P e_j`, for the sites `i` of this batch and of later ones.
+        """
         errors, tiles = self.errors, self.errors.tiles
         shifts, sites = tiles.starts - tiles.starts[tile], tiles.members[tile][part]
         boxes = errors.expanded(self.cores[tile][part])
@@ -155,7 +172,7 @@ class Residual:
             )
 
     def _interpolated(self, sites: np.ndarray, others: np.ndarray) -> Iterator[np.ndarray]:
-        """`s_i · c_j` for the sites `j`, and the sites `i` of each of the other tiles."""
+        """Yield `s_i · c_j` for each tile in `others`, with a row per `j` in `sites` and a column per `i`."""
         tiles = self.errors.tiles
         hull = mesh([np.array(side) for side in tiles.hull])
         for part in slabs(len(others), len(sites) * math.prod(map(len, tiles.hull))):
@@ -182,7 +199,11 @@ class Residual:
     def _on_skeletons(
         self, duals: np.ndarray, shifts: np.ndarray, others: np.ndarray, axis: int = 0
     ) -> Iterator[tuple[int, np.ndarray]]:
-        """What multiplies each other tile's cores. Tiles that agree on the first axes share that work."""
+        """Yield each tile in `others`, with `P e_j` on its box, multiplied by the transposed decompression.
+
+        The dot product of that array with the core of a site `i` is `e_i · P e_j`. The recursion takes one
+        axis at a time, so tiles with the same shifts along the first axes share that work.
+        """
         if axis == shifts.shape[1]:
             yield int(others[0]), duals
             return
@@ -199,14 +220,17 @@ class Residual:
 
 
 def pair_seconds(sites: int, patch: float, local: float, torus: float) -> float:
-    """About how long patches and `Residual.pairs` take, from the points of each of those three."""
+    """The estimated time for the patches and `ResidualCovariance.pairs`.
+
+    `patch`, `local` and `torus` are the numbers of points in a patch, the `LocalTorus` and the full torus.
+    """
     return sites * (1e-7 * patch + 5e-9 * local + 2e-10 * sites * patch * local / torus)
 
 
-def workers_for(errors: Errors, values: int) -> int:
-    """The number of threads for tasks that each hold a box and `values` more values.
+def workers_for(errors: StencilErrors, values: int) -> int:
+    """The number of threads for tasks that each hold a patch, or `values` numbers if that is more.
 
-    A user's function may not be safe on them.
+    A black-box model gets one thread, since a user's function may not be thread-safe.
     """
     if errors.kernel.is_opaque:
         return 1

@@ -1,7 +1,8 @@
-"""Sites grouped by small tiles of the lattice, and the Lagrange stencils that interpolate to them.
+"""Tensor-product Lagrange interpolation from a regular lattice to the data points, or *sites*.
 
-A tile's *hull* is the box of lattice points that the stencils of its sites can touch. Positions and boxes are
-given from the tile's first point, so that all tiles are alike.
+A site's *stencil* is its interpolation weights. Sites are grouped by small boxes of cells, the *tiles*, so
+that neighbours share one read of the field. A tile's *hull* is the box of lattice points that its stencils
+can touch. Positions and boxes are measured from the tile's first point, so that all tiles have the same hull.
 """
 
 import functools
@@ -14,35 +15,42 @@ import numpy as np
 
 from ...._support.arrays import Shape
 
-#: The points of a stencil per axis. The first gives the smallest patches; the others may need none.
+#: The numbers of stencil points per axis to try. The first has the most compact error covariance. The others
+#: may be accurate enough that no error need be simulated.
 ORDERS = (12, 24, 40)
-#: The side of a tile in cells: enough that the samples of a well share boxes, but small beside a stencil.
-_TILE = 4
-#: A longer tile makes every box larger, so it must leave at most this share of the tiles.
-_FEWER_TILES = 0.7
-#: Limits on a batch of sites during set-up: its sites, and the values that it holds at once.
+#: The side of a tile along an axis where it exceeds one cell. Samples along a well then share tiles, while
+#: the hull is little larger than a stencil.
+_TILE_CELLS = 4
+#: Lengthening the tiles enlarges every hull, so it must cut the number of tiles to at most this fraction.
+_MAX_SHARE_OF_TILES = 0.7
+#: The largest number of sites in one batch of the set-up.
 _MAX_BATCH_SITES = 64
+#: The largest number of values that such a batch holds at once.
 _MAX_BATCH_VALUES = 2**27
 
 
 @dataclass(frozen=True, eq=False)
 class Tiles:
-    #: Where the sites are, in cells from the grid's first point.
+    """The sites, grouped by tile, and their stencils."""
+
+    #: The sites' coordinates in cells from the grid's first point, with shape `(sites, ndim)`.
     cells: np.ndarray
-    #: The points of a stencil along each axis: even, or 1 where all sites are at whole cells.
+    #: The number of stencil points per axis. It is even, or 1 if all sites have integer coordinates there.
     orders: Shape
+    #: The shape of a tile, in cells.
     sides: Shape
-    #: Whether the lattice extends along each axis: not if the grid and all sites lie in one plane across it.
+    #: Whether the lattice extends along each axis. It does not if the grid and all sites have one coordinate.
     is_active: np.ndarray
 
     @classmethod
     def of(cls, cells: np.ndarray, shape: Shape, order: int) -> Self:
         is_whole = (cells == np.rint(cells)).all(axis=0)
         orders = tuple(1 if whole else order for whole in is_whole)
-        return cls(cells, orders, _sides(cells), np.greater(shape, 1) | cells.any(axis=0))
+        return cls(cells, orders, _tile_sides(cells), np.greater(shape, 1) | cells.any(axis=0))
 
     @cached_property
     def _grouping(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first point of each occupied tile, and the tile of each site."""
         starts, tile_of_site = np.unique(
             np.floor(self.cells / self.sides) * self.sides, axis=0, return_inverse=True
         )
@@ -69,7 +77,9 @@ class Tiles:
         return [range(-((order - 1) // 2), side + order // 2) for order, side in zip(self.orders, self.sides)]
 
     def batches(self, values: int) -> list[tuple[int, slice]]:
-        """A tile and a run of its members, for tasks that hold so many values for each site."""
+        """Pairs of a tile and a slice of its `members`, sized for a task that holds `values` numbers per
+        site.
+        """
         limit, batches = min(max(_MAX_BATCH_VALUES // values, 1), _MAX_BATCH_SITES), []
         for tile, sites in enumerate(self.members):
             size = math.ceil(len(sites) / math.ceil(len(sites) / limit))
@@ -77,7 +87,7 @@ class Tiles:
         return batches
 
     def stencils(self, positions: np.ndarray) -> list[np.ndarray]:
-        """For each axis, the weights of each position on the hull's points."""
+        """The one-dimensional weights per axis, each with shape `(positions, side of the hull)`."""
         return [_lagrange(x, order, side) for x, order, side in zip(positions.T, self.orders, self.hull)]
 
     def stencil_boxes(self, positions: np.ndarray) -> np.ndarray:
@@ -90,7 +100,7 @@ class Tiles:
 
     @property
     def lebesgue(self) -> float:
-        """The most that a stencil magnifies an error of the lattice's values. It peaks at a cell's centre."""
+        """The Lebesgue constant: the largest sum of absolute weights, which occurs at a cell's centre."""
         centre = np.array([[0.5 * (order > 1) for order in self.orders]])
         return math.prod(float(abs(weights).sum()) for weights in self.stencils(centre))
 
@@ -101,8 +111,8 @@ class Tiles:
         return list(map(range, low.tolist(), high.tolist()))
 
 
-def _sides(cells: np.ndarray) -> Shape:
-    """One cell, but for the axes along which a longer tile brings many sites together."""
+def _tile_sides(cells: np.ndarray) -> Shape:
+    """The shape of a tile: one cell, but `_TILE_CELLS` along axes where that groups many sites together."""
 
     def count(sides: np.ndarray) -> int:
         return len(np.unique(np.floor(cells / sides), axis=0))
@@ -110,14 +120,16 @@ def _sides(cells: np.ndarray) -> Shape:
     sides = np.ones(cells.shape[1], int)
     while True:
         longer = min(
-            (np.where(is_chosen, _TILE, sides) for is_chosen in np.eye(len(sides), dtype=bool)), key=count
+            (np.where(is_chosen, _TILE_CELLS, sides) for is_chosen in np.eye(len(sides), dtype=bool)),
+            key=count,
         )
-        if count(longer) > _FEWER_TILES * count(sides):
+        if count(longer) > _MAX_SHARE_OF_TILES * count(sides):
             return tuple(sides.tolist())
         sides = longer
 
 
 def _lagrange(x: np.ndarray, order: int, side: range) -> np.ndarray:
+    """The Lagrange weights of the `order` integers nearest to each `x`, as rows over the integers `side`."""
     nodes = np.floor(x)[:, None] - (order - 1) // 2 + np.arange(order)
     weights = np.zeros((len(x), len(side)))
     for j in range(order):

@@ -1,8 +1,10 @@
-"""Points anywhere for a compactly supported model, with no stencil (Dietrich and Newsam 1996).
+"""The joint distribution of a grid and data off it, for compactly supported models (Dietrich and Newsam
+1996).
 
-With `c` a point's covariance with a torus and `P` the inverse of that torus's own, the point's value is
-`c · P field`, plus a residual whose covariance is `C - c · P c`. With a range to spare on each axis, the
-torus's covariance is valid between its points too, so that residual exists.
+Let `v` be the field on the *torus*, the periodic grid of the circulant embedding, and `P` the inverse of its
+covariance matrix. A point whose covariances with `v` are the sparse row `c` has the value `c · P v + r`. The
+independent residuals `r` have the covariances `C_ij - c_i · P c_j`. If the torus is padded by one range per
+axis, the periodic covariance is valid between its points too, so that matrix is positive semidefinite.
 """
 
 import math
@@ -17,44 +19,47 @@ from ...._support.arrays import Shape
 from ...._support.arrays.host import HOST
 from ...._support.arrays.rows import slabs
 from ...._support.machine import threads
-from ..measured import InterpolationError
+from ..data_operator import InterpolationError
 from . import kinks
-from .block_sparse import Blocks, Rows
-from .error_patches import support_reach
-from .joint import Joint, sides
+from .block_sparse import BlockLayout, BlockSparseMatrix
+from .error_patches import support_cells
+from .joint import JointDistribution, sides
 from .precision import Precision, dual_and_precision
 from .request import Request
 
-#: The points whose rows are whitened at once: enough for a quick matrix product.
+#: The number of rows that are multiplied by `P` at once: enough for an efficient matrix product.
 _BATCH_POINTS = 64
-#: The most values in such a batch. It also stays within about half the values of all rows.
+#: The largest number of values in such a batch. A batch is also limited to about half the size of all rows.
 _MAX_BATCH_VALUES = 2**26
-#: The most values that all threads may hold together.
+#: The largest number of values in the batches of all threads together.
 _MAX_VALUES_OF_ALL_THREADS = 2**27
-#: Beyond these 8 GiB only patches may fit, which hold a shell around the kink and not the whole support.
+#: The largest number of values in all rows, which then take 8 GiB. Larger problems use `interpolation`, which
+#: stores only a shell around the edge of each support.
 _MAX_ROW_VALUES = 2**30
 
 
 def seconds(request: Request) -> float:
-    """The time for a transform and a product with the rows per point, and two such products per field."""
+    """The estimated time: an FFT and a product with the rows per point, and the same for a hundred fields."""
     blocks, points = _blocks(request), len(_correlated(request))
+    # The hundred fields cost about as much as 300 more points.
     transforms = 5e-9 * (points + 300) * math.prod(blocks.torus)
     return transforms + 1.5e-8 * blocks.values + 2e-11 * (points + 300) * blocks.cost
 
 
 def is_within_reach(request: Request) -> bool:
+    """Whether the rows and the torus are within the limits on their size."""
     blocks = _blocks(request)
     return blocks.values <= _MAX_ROW_VALUES and math.prod(blocks.torus) <= request.problem.max_search_points
 
 
-def build(request: Request) -> Joint:
+def build(request: Request) -> JointDistribution:
     problem, blocks, correlated = request.problem, _blocks(request), _correlated(request)
     problem.reserve(HOST, int(12 * blocks.values), "the data's covariances with the torus")
     plan = request.plan(problem.grid, "standard", blocks.torus)
     among = request.kernel.between(request.cells, request.cells)
     residual, rows, dual = among.copy(), None, None
     if len(correlated):
-        dual, eigenvalues = dual_and_precision(request, plan, least_eigenvalue=request.threshold(0))
+        dual, eigenvalues = dual_and_precision(request, plan, min_eigenvalue=request.threshold(0))
         if not eigenvalues.all():
             raise Rejected("the torus lacks power at some frequencies")
         kinks.warn_if_long(request, seconds(request))
@@ -66,26 +71,29 @@ def build(request: Request) -> Joint:
     details = (*plan.report.details, f"whitened rows, in blocks of {sides(blocks.sides)} points")
     error = plan.report.covariance_error + shift + request.threshold(0)
     operators = prior, Window.of(prior.shape), None, values
-    return Joint(error, plan.report.method, blocks.torus, details, *operators)
+    return JointDistribution(error, plan.report.method, blocks.torus, details, *operators)
 
 
 def _correlated(request: Request) -> np.ndarray:
-    """The points that are not independent of the torus."""
+    """The indices of the points that correlate with the torus's field."""
     cells = request.cells
     is_correlated = bool(request.kernel.radial_terms) | (cells == np.rint(cells)).all(axis=1)
     return np.flatnonzero(is_correlated & ~request.is_remote)
 
 
-def _blocks(request: Request) -> Blocks:
+def _blocks(request: Request) -> BlockLayout:
+    """The storage layout of the rows, on a torus that holds the grid, the points and one range of padding."""
     cells, shape = request.near_cells, request.problem.grid.shape
     extent = np.ptp(np.vstack([cells, np.zeros(len(shape)), np.subtract(shape, 1)]), axis=0)
-    reach = support_reach(request.kernel) * (extent > 0)
+    reach = support_cells(request.kernel) * (extent > 0)
     torus: Shape = tuple(map(sizes.at_least, np.maximum(extent + np.maximum(reach, 1), 2 * reach)))
-    return Blocks.of(request.kernel, cells, torus)
+    return BlockLayout.of(request.kernel, cells, torus)
 
 
-def _subtract_explained(request: Request, residual: np.ndarray, rows: Rows, precision: Precision) -> None:
-    """Take `c · P c` from the entries on and above the diagonal, at least."""
+def _subtract_explained(
+    request: Request, residual: np.ndarray, rows: BlockSparseMatrix, precision: Precision
+) -> None:
+    """Subtract `c_i · P c_j` from `residual` in place. Only the upper triangle is sure to be updated."""
     points, size = np.unique(rows.points), math.prod(precision.shape)
 
     def subtract(part: slice) -> None:

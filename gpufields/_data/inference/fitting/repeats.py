@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...observations.observations import SAME_VALUE
+from ...observations.observations import DUPLICATE_RTOL
 from ..dataset import Dataset
 
 #: The error variance is fitted by default from this number of repeats on. Fewer are more likely mistakes.
@@ -20,7 +20,7 @@ def deviations_of_repeats(dataset: Dataset) -> tuple[np.ndarray, int]:
         return np.zeros(len(values)), 0
     sites = dataset.observations.merged()
     deviations = values - sites.averaged(values)[sites.site_of_datum]
-    return np.where(abs(deviations) > SAME_VALUE * abs(values), deviations, 0), len(values) - len(sites)
+    return np.where(abs(deviations) > DUPLICATE_RTOL * abs(values), deviations, 0), len(values) - len(sites)
 
 
 def needs_error_variance(dataset: Dataset) -> bool:

@@ -103,7 +103,7 @@ def _regressions(data: FitData, model: Model) -> Regressions:
     """The neighbourhood systems for `model`. A power law gets a random constant, to give it a covariance."""
     covariance = DataCovariance.of_model(model, data.domain)
     constants = np.zeros((len(data), 0))
-    if not covariance.outline.terms.stationary:
+    if not covariance.all_terms.terms.stationary:
         constants = np.diag(np.sqrt(np.atleast_2d(diffuse_variance(model, data)).diagonal()))[data.variable]
     return Regressions(covariance, data.observations.places, data.observations.error_variance, constants)
 

@@ -1,7 +1,9 @@
-"""Kriging from products with the prior's covariance matrix, where the model gives no formula for it.
+"""Kriging from products with the prior's covariance matrix `C`, where no formula gives the data's
+covariances.
 
-Linear observations have the covariance matrix `H C Hᵀ + R`, of which each row takes one product with `C`.
-The same route serves any data under a model that is not a function of the lag.
+Linear observations `H u + e` have the covariance matrix `H C Hᵀ + R`, with `R` that of the errors `e`. Each
+row takes one product with `C`. The same algorithm serves any data under a model that is not a function of the
+lag. A *site* is one row of the kriging system: a distinct data location, or one linear observation.
 """
 
 import functools
@@ -33,30 +35,32 @@ from ..solvers.conjugate_gradients import ConjugateGradients
 from ..solvers.nystrom import Nystrom
 from ..solvers.preconditioner import DenseRows, Gram, OnSubset, preconditioner_for
 from ..solvers.system import KrigingSystem
-from .measured import Measured
+from .data_operator import DataOperator
 
-#: The values of the fields in one batch of products.
+#: The total number of field values in one batch of products.
 _BATCH_VALUES = 2**21
-#: The most kriging weights of linear observations on other data that a preconditioner holds.
+#: The largest matrix, of linear observations by sites, that `_whitened_residuals` may build.
 _MAX_RESIDUAL_ENTRIES = 2**27
 #: Exact variances are refused if their products would take longer than this.
 _MAX_SECONDS = 120
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ProductSystem(KrigingSystem):
-    """A kriging system whose covariances are those of an operator, computed in float64."""
+class MatrixFreeSystem(KrigingSystem):
+    """A kriging system whose covariances come from the prior's operator, in float64."""
 
     layout: DataLayout
     #: Each batch of linear observations, with the site of each of its rows.
     linear: list[tuple[LinearData, np.ndarray]]
-    #: The map from noise to the sites without their errors, and the back end that holds it.
-    measured: Measured
+    #: The map from noise to the data at the sites, without measurement errors.
+    measured: DataOperator
+    #: The float64 back end on which `measured` runs.
     steps: Backend
-    #: The map from the lattice of `measured` to the domain.
+    #: The map to the domain from the field of `measured`, which may lie on a larger lattice.
     window: Operator
-    #: The prior's report, and whether `model` is only a stand-in for the prior's covariance.
+    #: The report of the prior sampler.
     report: Report
+    #: Whether `model` is only a rough stationary substitute for the prior's covariance.
     has_stand_in: bool
     progress: bool
 
@@ -69,7 +73,7 @@ class ProductSystem(KrigingSystem):
 
     @functools.cached_property
     def functions(self) -> np.ndarray:
-        """A linear observation sees the drift through its matrix. Raises unless the data determine it."""
+        """The drift matrix `F`, which is `H f` for linear observations. Raises unless it has full rank."""
         functions = self.basis(self.sites.drift, self.sites.places.variable)
         if not (unknowns := functions.shape[1]):
             return functions
@@ -87,6 +91,7 @@ class ProductSystem(KrigingSystem):
         return functions
 
     def among(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The covariance matrix between two lists of sites, without measurement errors."""
         matrix, places = np.empty((len(columns), len(rows))), self.sites.places[columns]
         # The model's formula is far quicker than products, for the pairs of sites that it covers.
         by_formula = ~places.is_linear & (rows is columns and self._has_formula)
@@ -96,13 +101,16 @@ class ProductSystem(KrigingSystem):
             )
         others = np.flatnonzero(~by_formula)
         for part in self._batches(len(others), "products"):
-            product = self.measured.covary(self.steps, self._units(columns[others[part]], len(self.sites)))
+            product = self.measured.covary(
+                self.steps, self._unit_vectors(columns[others[part]], len(self.sites))
+            )
             matrix[others[part]] = to_numpy(product)[:, rows]
         if by_formula.any():
             matrix[np.ix_(by_formula, others)] = matrix[np.ix_(others, by_formula)].T
         return matrix if rows is columns else matrix.T
 
     def with_sites(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
+        """The covariances of the target points `places` with the sites, and the targets' own variances."""
         locator, covariances = self.layout.locator, np.empty((len(places), len(self.sites)))
         if not locator.holds(places.cells).all():
             return self._with_sites_by_formula(places), self.model(places, places)
@@ -114,10 +122,15 @@ class ProductSystem(KrigingSystem):
         return covariances, variances
 
     def variance_map(self, whiten: np.ndarray) -> np.ndarray:
-        """The flat kriging variance, from one product for each column of the dense solver's `whiten`."""
+        """The flattened kriging variance, from one product with `C` per column of `whiten`.
+
+        `whiten` has a row per site, and `whiten @ whiten.T` is the inverse that the dense solver applies.
+        """
         self._check_in_reach(whiten.shape[1])
         functions = self._functions_on_grid()
-        with_base = self._on_field(self._units(self.base, len(self.sites))).T if len(self.base) else functions
+        with_base = (
+            self._on_field(self._unit_vectors(self.base, len(self.sites))).T if len(self.base) else functions
+        )
         variance = self._prior_variances() + self.added_by_base(with_base, functions)
         for part in self._batches(whiten.shape[1], "variances"):
             contrasts = whiten[:, part].T
@@ -128,7 +141,12 @@ class ProductSystem(KrigingSystem):
         return np.maximum(variance, 0)
 
     def iterative_solver(self) -> ConjugateGradients:
-        """Data with locations are preconditioned by their neighbours, and linear observations given those."""
+        """Conjugate gradients, with a preconditioner that is a sum of two parts.
+
+        Sites with a location use regressions on their neighbours. Linear observations use
+        `_whitened_residuals` if there are such sites and it fits in memory, and otherwise a Nyström
+        approximation.
+        """
         sites, errors = self.sites, self.sites.error_variance
         placed, linear = np.flatnonzero(~sites.places.is_linear), np.flatnonzero(sites.places.is_linear)
         grams: list[Gram] = []
@@ -151,15 +169,16 @@ class ProductSystem(KrigingSystem):
         return ConjugateGradients(pivots, tuple(grams)).without_drift(self.functions)
 
     def _whitened_residuals(self, linear: np.ndarray, placed: np.ndarray, solver: Solver) -> Gram:
-        """The linear observations' errors when `solver` kriges them from the placed data, made independent.
+        """The preconditioner for the sites `linear`: their errors when kriged from the sites `placed`.
 
-        A raster may nearly determine a linear observation, so the two cannot be preconditioned apart.
+        `solver` does that kriging, and a Cholesky factor whitens the errors. A raster may nearly determine a
+        linear observation, so the two groups cannot be preconditioned separately.
         """
         steps, errors = self.steps, self.sites.error_variance
         solver = steps.ops.placed(solver, "float64", self.measured.prior.points + len(errors))
         weights, matrix = np.zeros((len(linear), len(errors))), np.zeros((len(linear),) * 2)
         for part in self._batches(len(linear), "residuals"):
-            units = self._units(linear[part], len(errors))
+            units = self._unit_vectors(linear[part], len(errors))
             covariances = steps.ops.asarray(to_numpy(self.measured.covary(steps, units))[:, placed])
             weights[part] = to_numpy(units)
             weights[part, placed] = -to_numpy(solver.solve(steps, covariances))
@@ -170,7 +189,7 @@ class ProductSystem(KrigingSystem):
 
     @property
     def _has_formula(self) -> bool:
-        """Whether `model` is the operator's covariance. An intrinsic plan shares only its variogram."""
+        """Whether `model` equals the operator's covariance. Intrinsic models share only the variogram."""
         return self.report.stationary and not self.has_stand_in
 
     def _functions_on_grid(self) -> np.ndarray:
@@ -196,10 +215,11 @@ class ProductSystem(KrigingSystem):
         return 2 * (with_origin - self.model.from_variogram()(*pairs)) - with_origin[origins]
 
     def _with_sites_by_formula(self, places: Places) -> np.ndarray:
+        """The covariances with the sites of targets that are not points of the domain, from the model."""
         if not self._has_formula:
             raise ValueError(
-                "points must be the domain's own, as this posterior is known only there: read mean and "
-                "variance at the nearest ones, or draw on a domain that holds these points"
+                "points must be the domain's own points, as this posterior is known only there: read "
+                "mean and variance at the nearest ones, or draw on a domain that holds these points"
             )
         covariances, is_placed = np.empty((len(places), len(self.sites))), ~self.sites.places.is_linear
         if is_placed.any():
@@ -212,8 +232,8 @@ class ProductSystem(KrigingSystem):
         return covariances
 
     def _with_entries(self, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The covariances of those entries of the flat field with all of it, and with the sites."""
-        steps, window, units = self.steps, self.window, self._units(entries, self.window.points)
+        """The covariances of `entries` of the flattened field with the whole field, and with the sites."""
+        steps, window, units = self.steps, self.window, self._unit_vectors(entries, self.window.points)
         on_field = window.adjoint(steps, steps.ops.xp.reshape(units, (-1, *window.shape)))
         no_weights = steps.ops.zeros((len(entries), len(self.sites)), "float64")
         state = self.measured.covariances(steps, no_weights, on_field)
@@ -224,11 +244,12 @@ class ProductSystem(KrigingSystem):
         field = self.measured.covariances(self.steps, weights).field
         return to_numpy(flat(self.window.times(self.steps, field)))
 
-    def _units(self, index: np.ndarray, size: int) -> Array:
-        """Those rows of the identity matrix."""
+    def _unit_vectors(self, index: np.ndarray, size: int) -> Array:
+        """The rows `index` of the identity matrix of that `size`."""
         return self.steps.ops.asarray(index[:, None] == np.arange(size), "float64")
 
     def _batches(self, count: int, label: str) -> Iterator[slice]:
+        """Slices that divide `count` products into batches, with a progress bar named `label`."""
         parts = list(slabs(count, max(self.measured.prior.points, len(self.sites)), _BATCH_VALUES))
         return iter(shown(parts, len(parts), label, self.progress and len(parts) > 1))
 

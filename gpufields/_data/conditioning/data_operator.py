@@ -1,4 +1,8 @@
-"""The prior distribution of the data, as an operator on the same noise as the field."""
+"""The unconditional simulation of the data, jointly with the field and from the same noise.
+
+Conditioning needs such draws, and products with their covariance matrix. The field is drawn on a *lattice*:
+the grid, possibly extended to surround the data. The *torus* is the periodic grid of its circulant embedding.
+"""
 
 from typing import NamedTuple
 
@@ -12,22 +16,24 @@ from ..._support.arrays.tree import static
 
 
 class InterpolationError(Operator):
-    """The error `e` of interpolation from a lattice to some points (Dietrich and Newsam 1996).
+    """The random error `e` of interpolation from the lattice to points off it (Dietrich and Newsam 1996).
 
-    It is the sum of a part that the lattice's torus determines, and an independent residual. The noise is the
-    lattice's, and then the residual's.
+    `e = E P v + r`. Here `v` is the field on the torus, `P` the inverse of its covariance matrix, `E` the
+    covariance of `e` with `v`, and `r` an independent residual. The noise of the lattice precedes that of
+    `r`.
     """
 
-    #: The lattice's shape, and the number of normals that draw it.
+    #: The shape of the lattice.
     lattice_shape: Shape = static()
+    #: The number of standard normal values in one draw of the lattice's field.
     lattice_noise_size: int = static()
-    #: The factor of the residual's covariance matrix. It may have no rows.
+    #: A square root of the covariance matrix of `r`, with a row per normal value. It may have no rows.
     residual: Matrix
-    #: From weights on the points, to the covariance of each error with their weighted sum.
+    #: The map from weights on the points to the covariance of each error with the points' weighted sum.
     with_points: Matrix
-    #: The covariances of the errors with the torus, or `None` if they are negligible.
+    #: The matrix `E`, stored as a small box of values around each point, or `None` if it is negligible.
     with_torus: Patches | None = None
-    #: From the noise of the torus, to its field times the inverse of its covariance matrix.
+    #: The map from the noise of the torus to `P v`.
     dual: Operator | None = None
 
     @property
@@ -36,6 +42,7 @@ class InterpolationError(Operator):
 
     @property
     def with_lattice(self) -> Patches | None:
+        """The columns of `E` that belong to the lattice."""
         return self.with_torus and self.with_torus.on(self.lattice_shape)
 
     def apply(self, steps: Steps, source: Source) -> Array:
@@ -54,36 +61,38 @@ class InterpolationError(Operator):
 
     @property
     def _determined(self) -> Operator | None:
+        """The map from the noise to `E P v`."""
         return composed(self.with_torus, self.dual) if self.with_torus and self.dual else None
 
 
-class State(NamedTuple):
-    """A batch of the random quantities of a `Measured`. `None` stands for zeros."""
+class LatentValues(NamedTuple):
+    """A batch of the random quantities from which `DataOperator` forms the data. `None` stands for zeros."""
 
-    #: `u`, `e` and `σ η`.
+    #: The field `u`. The other two attributes are `e` and `σ η`.
     field: Array
     interpolation_errors: LibraryArray = None
     measurement_errors: LibraryArray = None
 
 
-class Measured(Operator):
-    """The data `y = Q [H u; S u + e] + σ η`, where `u` is a prior field on the grid or on a larger lattice.
+class DataOperator(Operator):
+    """The map from noise to the data `y = Q [H u; S u + e] + σ η`, where `u` is a prior field on the lattice.
 
-    `H` is any linear map. `S u + e` are the values at points off the lattice: an interpolant, and its error.
-    `σ η` is the measurement error. A term that is absent is `None`. The noise is that of `u`, then any more
-    that `e` needs, and then `η`.
+    `H u` are the data that are linear in the field. `S u + e` are the values at points off the lattice: an
+    interpolant plus its error. `σ η` is the measurement error. An attribute is `None` if its term is absent.
+    The noise of `u` comes first, then any more that `e` needs, and then the standard normal `η`.
     """
 
     #: The operator that draws `u`.
     prior: Operator
-    #: `H`. Its transpose must return a new array.
+    #: The map `H`. Its transpose must return a new array.
     readers: Operator | None
-    #: `S` and `e`.
+    #: The interpolation `S`.
     stencils: Operator | None = None
+    #: The operator that draws `e`.
     interpolation_error: InterpolationError | None = None
-    #: `Q`, which selects each datum from the values in brackets. `None` takes them all in turn.
+    #: The map `Q`, which selects each datum from the values in brackets. `None` is the identity.
     order: Operator | None = None
-    #: `σ`: the standard deviation of each datum's measurement error.
+    #: The standard deviation `σ` of each datum's measurement error.
     deviations: Array | None = None
 
     @property
@@ -94,7 +103,7 @@ class Measured(Operator):
         return self.read(steps, self.draw(steps, source))
 
     def adjoint(self, steps: Steps, x: Array, on_field: Array | None = None) -> Array:
-        """The gradient in the noise of `x · y + on_field · u`. The flat `on_field` may be overwritten."""
+        """The gradient of `x · y + on_field · u` with respect to the noise. May overwrite `on_field`."""
         on_field, at_points = self._split(steps, x, on_field)
         on_field = _add_adjoint(steps, self.stencils, at_points, on_field)
         noise = None if on_field is None else steps.adjoint(self.prior, self._shaped(steps, on_field))
@@ -106,21 +115,21 @@ class Measured(Operator):
         return self.read(steps, self.covariances(steps, x))
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
-        """A covariance product needs about what a draw does, beside the field, the weights and their sum."""
+        """Memory for a covariance product: two draws of the prior, the field, the weights and their sum."""
         of_prior = 2 * steps.work_bytes(self.prior, source) + 3 * self.prior.points * itemsize(source.dtype)
         parts = (part for part in (self.stencils, self.interpolation_error) if part)
         return of_prior + max((part.work_bytes(steps, source) for part in parts), default=0)
 
-    def draw(self, steps: Steps, source: Source) -> State:
+    def draw(self, steps: Steps, source: Source) -> LatentValues:
         errors = self.interpolation_error and self.interpolation_error.apply(steps, source)
-        state = State(steps.apply(self.prior, source), errors)
+        state = LatentValues(steps.apply(self.prior, source), errors)
         if self.deviations is None:
             return state
         eta = steps.normals(source.after(self._field_noise_size), self.points)
         return state._replace(measurement_errors=self.deviations * eta)
 
-    def read(self, steps: Steps, state: State) -> LibraryArray:
-        """The data `y` of that state."""
+    def read(self, steps: Steps, state: LatentValues) -> LibraryArray:
+        """The data `y` for the given values of `u`, `e` and `σ η`."""
         parts = [flat(self.readers.times(steps, state.field))] if self.readers else []
         if points := self.stencils or self.interpolation_error:
             values = _plus(
@@ -132,11 +141,12 @@ class Measured(Operator):
         return _plus(self.order.times(steps, data) if self.order else data, state.measurement_errors)
 
     def covariances(
-        self, steps: Steps, weights: Array, on_field: Array | None = None, onto: State | None = None
-    ) -> State:
-        """The covariance of the state with the number `weights · y + on_field · u`, plus `onto`.
+        self, steps: Steps, weights: Array, on_field: Array | None = None, onto: LatentValues | None = None
+    ) -> LatentValues:
+        """The covariances of `u`, `e` and `σ η` with the scalar `weights · y + on_field · u`, added to
+        `onto`.
 
-        Both `onto` and the flat `on_field` may be overwritten.
+        `on_field` is flattened. Both it and `onto` may be overwritten.
         """
         field, errors, measurement_errors = onto or (None, None, None)
         on_field, at_points = self._split(steps, weights, on_field)
@@ -153,14 +163,14 @@ class Measured(Operator):
             field = self._shaped(steps, patches.add_adjoint(steps, at_points, flat(field)))
         if self.deviations is not None:
             measurement_errors = _plus(measurement_errors, self.deviations**2 * weights)
-        return State(field, errors, measurement_errors)
+        return LatentValues(field, errors, measurement_errors)
 
     @property
     def _field_noise_size(self) -> int:
         return (self.interpolation_error or self.prior).noise_size
 
     def _split(self, steps: Steps, weights: Array, on_field: Array | None) -> tuple[Array | None, Array]:
-        """Turn weights on the data into weights on `u`, which are added to `on_field`, and on the points."""
+        """Split weights on the data into weights on `u`, added to `on_field`, and weights on `S u + e`."""
         listed = self.order.adjoint(steps, weights) if self.order else weights
         if not self.readers:
             return on_field, listed
@@ -177,7 +187,7 @@ def _plus(a: LibraryArray, b: LibraryArray) -> LibraryArray:
 
 
 def _add_adjoint(steps: Steps, operator: Operator | None, x: Array, onto: Array | None) -> LibraryArray:
-    """As `Operator.add_adjoint`, where `None` stands for zeros."""
+    """`onto + operatorᵀ x`, where `None` stands for zeros. May overwrite `onto`."""
     if operator is None:
         return onto
     return steps.adjoint(operator, x) if onto is None else operator.add_adjoint(steps, x, onto)
