@@ -23,7 +23,7 @@ from .problem import Problem
 from .report import Report
 from .torus_spectrum import LagFunction, Spectrum, clipping_lower_bound, set_up_bytes, spectrum
 
-#: The most points in a torus, which the length of one field's random stream limits.
+#: The most points in a torus. The limit comes from the length of one field's random stream.
 MAX_TORUS_POINTS = MAX_NOISE_SIZE // 2
 #: A torus with more points is first tested with a cheap lower bound on its error.
 _MIN_SCREENED_POINTS = 2**18
@@ -35,7 +35,7 @@ def embed(problem: Problem, row: LagFunction, torus: Shape, error: float, method
     `error` is the covariance error that the method has incurred elsewhere.
     """
     _checked_error(problem, method, error, 0.0, "up to")
-    if problem.layered_axes:
+    if problem.layered_axes:  # the short axes of a thin grid are not embedded
         return layers.embed(problem, row, torus, error)
     if math.prod(torus) > _MIN_SCREENED_POINTS:
         _checked_error(problem, method, error, clipping_lower_bound(row, torus), "at least")
@@ -45,7 +45,7 @@ def embed(problem: Problem, row: LagFunction, torus: Shape, error: float, method
 def clipped(problem: Problem, error: float, method: str, eigenvalues: Spectrum) -> Plan:
     """The plan with those eigenvalues, clipped.
 
-    Raises `Rejected` if that and `error` together exceed `tol`.
+    Raises `Rejected` if the negative mass and `error` together exceed `tol`.
     """
     negatives, torus = eigenvalues.negatives(), eigenvalues.torus
     bound = _checked_error(problem, method, error, negatives.negative_sum / math.prod(torus))
@@ -58,9 +58,9 @@ def clipped(problem: Problem, error: float, method: str, eigenvalues: Spectrum) 
 def _checked_error(
     problem: Problem, method: str, error: float, negative_mass: float, qualifier: str = ""
 ) -> float:
-    """The total error bound, or `Rejected` if it exceeds `tol`.
+    """Return the absolute error bound, and raise `Rejected` if it exceeds `tol` times the variance.
 
-    A variogram counts the negative mass twice.
+    The intrinsic method reproduces the variogram `C(0) - C(h)`, so it counts the negative mass twice.
     """
     scale, gain = (problem.largest_variogram, 2) if method == "intrinsic" else (problem.scale, problem.gain)
     return problem.within_tol(error + gain * negative_mass, scale, qualifier)

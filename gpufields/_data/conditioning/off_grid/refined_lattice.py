@@ -1,10 +1,10 @@
 """Refine and shear the grid until its cells are about equally long in the model's anisotropic metric.
 
-Data off the grid are interpolated from this *lattice*, which still contains every grid point. The
-interpolation error correlates with the field over a box, its *patch*, that extends until the covariance is
-smooth on the scale of the longest cell side. In thin layers that is hundreds of cells sideways, and halving
-the vertical spacing halves the patch along each other axis. If the layers dip, a step sideways also crosses
-them, so the lattice is sheared by whole cells to follow them.
+Data off the grid are interpolated from this *lattice*, which still contains every grid point. A datum's
+interpolation error correlates with the field over a box around it, called a *patch*, which is some tens of
+times the longest cell side in that metric. In thin layers the vertical side is the longest, so a patch is
+hundreds of cells wide, and halving the vertical spacing halves that width. If the layers dip, a step sideways
+also crosses them, so the lattice is sheared by whole cells to follow them.
 
 A lattice is described by an integer matrix `steps`, which maps grid indices to lattice indices. Costs are in
 units of the work for one point of one patch.
@@ -25,7 +25,7 @@ from .request import Request
 _PATCH_CELLS = 32
 #: The cost of one lattice point.
 _LATTICE_POINT_COST = 100
-#: Finding the size and the compression of the patches costs about as much as the patches of this many data.
+#: The fixed cost of preparing patches, as the number of data whose patches cost as much.
 _SEARCH_COST_IN_SITES = 40
 
 
@@ -33,7 +33,7 @@ def refined(request: Request) -> Request:
     """The request on the lattice with the lowest total cost of patches and lattice points."""
     kernel = request.kernel
     if kernel.is_opaque or support_cells(kernel).any():
-        return request  # a patch that must reach the edge of the support would only gain points
+        return request  # patches span a compact model's support, so finer cells only enlarge them
     if not (kernel.radial_terms and _is_fractional(request).any()):
         return request
     shape, sites = request.problem.grid.shape, len(request.cells)
@@ -65,7 +65,7 @@ def _is_fractional(request: Request) -> np.ndarray:
 def _costs(request: Request, stack: np.ndarray, sites: int) -> np.ndarray:
     """The cost of each lattice in `stack`, an array of `steps` matrices, for a number of data `sites`."""
     is_interpolated = abs(stack) @ _is_fractional(request) > 0
-    # The longest cell side, measured in lattice cells along each axis. The patch is proportional to it.
+    # The number of cells along each axis that spans the longest cell side. A patch is proportional to it.
     spans = np.ones(stack.shape[:2])
     for matrix in map(request.kernel.matrix, request.kernel.radial_terms):
         cell_lengths = np.linalg.norm(matrix @ np.linalg.inv(stack), axis=1)
