@@ -1,9 +1,9 @@
 """A search for slow corners: random jobs, each timed beside a similar job that is known to be fast.
 
 A seed picks each job's shape, model, feature, precision and back end. The job's *fast neighbour* has the same
-feature, precision, back end and number of points, but an exponential model on a square grid. A job that takes
-over 10 times as long as its neighbour, per value or in set-up, is a cliff. The command exits with 1 if it
-finds a cliff whose cost the manual does not state.
+feature, precision and back end, but an exponential model on a square grid with about as many points. A job
+that takes over 10 times as long as its neighbour, per value or in set-up, is a cliff. The command exits with
+1 if it finds a cliff whose cost the manual does not state.
 
 python -m benchmarks.cliffs [--seed 0] [--count 100] [--only 3 17] [--backends numpy jax]
 """
@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.fft import next_fast_len
 
 import gpufields as gf
 
@@ -83,7 +84,7 @@ class Job:
         return gf.Sampler(self.model, self.grid, **self.options)
 
     def neighbour(self) -> "Job":
-        side = max(2, round(math.sqrt(self.grid.size)))
+        side = next_fast_len(max(2, round(math.sqrt(self.grid.size))), real=True)
         return replace(self, shape=(side, side), model=gf.Exponential(length=side / 20))
 
     def __str__(self) -> str:
@@ -112,6 +113,7 @@ def posterior_draws(snap: bool) -> Callable[[Job], Call]:
         points = rng.uniform(0, np.subtract(job.shape, 1), (DATA_COUNT, len(job.shape)))
         values = 0.1 * rng.standard_normal(DATA_COUNT)
         posterior = job.sampler().condition(points, values, error_variance=0.1, snap=snap)
+        assert posterior.report.exact  # reading the report ends the deferred set-up
         return lambda: posterior.sample(0, job.count)
 
     return prepare

@@ -37,7 +37,7 @@ JOBS = {
     "a posterior on 1024²": "calls(posterior(1024, 200, between=False).sample, 0, 4)",
     "a posterior on 512², off the grid": "calls(posterior(512, 100, between=True).sample, 0, 4)",
     "a posterior on 512² in JAX": "calls(posterior(512, 100, between=False, backend='jax').sample, 0, 4)",
-    "set-up off the grid, 256²": "lambda: gf.cache_clear() or posterior(256, 50, between=True)",
+    "set-up off the grid, 256²": "lambda: gf.cache_clear() or posterior(256, 50, between=True).report",
     "a family of 256²": "calls(family(256).sample, 0, length=numpy.linspace(3, 90, 32))",
     "one 64² field of a family a call": "calls(family(64).sample, 0, length=9.0)",
     "an unbounded 1024² window": "calls(gf.Unbounded(gf.Exponential(length=99), (1, 1)).window, 0, 0, 1024)",
