@@ -1,4 +1,4 @@
-"""Every benchmark of docs/performance.md in turn, in about an hour. It exits with 1 on a regression.
+"""Every benchmark of docs/performance.md in turn, in over an hour. It exits with 1 on a regression.
 
 python -m benchmarks
 """
