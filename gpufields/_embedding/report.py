@@ -25,7 +25,8 @@ class Report:
     exact : bool
         Whether `covariance_error` is within `tol`.
     stationary : bool
-        Whether the fields are stationary. If not, they reproduce the model's variogram but no covariance.
+        False if the fields reproduce the model's variogram but no covariance, as fractional Brownian fields
+        do. It is true for a `Varying` model, whose fields do have a stated covariance.
     torus : tuple of int or None
         The shape of the periodic grid of the circulant embedding. It is `None` for `"cholesky"`, and if the
         parts of a model have different tori.
