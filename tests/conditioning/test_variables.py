@@ -104,7 +104,7 @@ def test_the_variance_map_of_a_large_grid():
 @pytest.mark.parametrize(
     ("values", "options", "message"),
     [
-        (np.ones(5), {}, r"shape \(5, 2\).*a column for each variable, with NaN"),
+        (np.ones(5), {}, r"shape \(5, 2\).*a column per variable, with NaN"),
         (VALUES * [1, np.inf], {}, "infinite in rows 1, 2, 3, 4"),
         (VALUES * [1, NAN], {"unknown_mean": True}, "data of variable 1.*later call"),
         (VALUES, {"error_variance": np.ones(3)}, r"\(5, 2\) or \(2,\) or \(5, 1\)"),

@@ -95,7 +95,7 @@ def test_in_jax():
         (lambda: gf.Coregional([gf.Nugget()]), "pairs"),
         (lambda: MODEL + gf.Nugget(), "give it a matrix"),
         (lambda: MODEL * gf.Gaussian(), "multiply the models within it"),
-        (lambda: gf.Sampler(MODEL, GRID).condition([(0, 0)], [1]), "a column for each variable"),
+        (lambda: gf.Sampler(MODEL, GRID).condition([(0, 0)], [1]), "a column per variable"),
         (lambda: gf.Sampler(MODEL, GRID).sample_dependent(0), "several variables"),
         (lambda: gf.eigenvalues(MODEL, GRID, 16), "several variables"),
         (lambda: gf.Family(lambda a: a * MODEL, GRID, {"a": (1, 2)}), "several variables"),
