@@ -441,8 +441,8 @@ def _grid_mean(x: LibraryArray, grid: Grid) -> LibraryArray:
     """The mean over the last `grid.ndim` axes."""
     if library(x) != "cupy":
         return namespace(x).mean(x, axis=tuple(range(-grid.ndim, 0)))
-    # CuPy assigns one thread block per output value, which would leave the GPU nearly idle. So many partial
-    # sums are computed first.
+    # CuPy assigns one thread block per output value, which would leave the GPU nearly idle. To avoid that,
+    # many partial sums are computed first.
     leading, points = x.shape[: -grid.ndim], math.prod(x.shape[-grid.ndim :])
     flat, n_sums = x.reshape(*leading, points), points // _VALUES_PER_PARTIAL_SUM
     partial_sums = (

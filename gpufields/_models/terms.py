@@ -207,7 +207,7 @@ class Terms:
 
     @property
     def stand_in(self) -> "Terms | None":
-        """These terms, each replaced by its `Term.stand_in` if it has one; or `None` if none has."""
+        """The terms with each `Term.stand_in` substituted, or `None` if no term has a stand-in."""
         if not any(term.stand_in for term in self):
             return None
         return Terms(tuple(each for term in self for each in term.stand_in or [term]))

@@ -265,7 +265,7 @@ def _evaluate_many(covariance: Covariance, u: np.ndarray) -> np.ndarray:
     """`covariance(u)` for an array of any shape, through a table if the array is large."""
     if u.size <= _MAX_UNTABULATED_VALUES:
         return covariance(u.ravel()).reshape(u.shape)
-    # Nodes are symmetric, so many lags are 0 but for round-off. The table treats those as 0.
+    # Symmetric nodes give lags that differ from 0 only by round-off. The table treats those as 0.
     u_min = max(u[u > 0].min(initial=1.0), 1e-20 * u.max())
     return _tabulated(covariance, u_min, u.max())(u)
 
