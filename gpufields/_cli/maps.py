@@ -116,5 +116,5 @@ def _conditional_variance(posterior: ConditionalSampler) -> tuple[np.ndarray, di
         f"estimated from {_ESTIMATE_DRAWS} draws, with a standard error of {np.median(relative_errors):.1%} "
         f"in the median cell and below {np.quantile(relative_errors, 0.99):.1%} in 99 of 100"
     )
-    note(f"the exact variance would take too long, so it is {text}")
+    note(f"the variance is {text}, because the exact one would take too long")
     return variance.astype(float), {"conditional_variance": text}
