@@ -8,9 +8,7 @@ periodic grid, a dense Cholesky factorisation for a small field, and conjugate g
 import contextlib
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import LinAlgError, lapack
@@ -18,6 +16,7 @@ from scipy.linalg import LinAlgError, lapack
 from .._backends.base import Backend
 from .._backends.cpu.backend import steps_for_set_up
 from .._backends.maps import FieldMap
+from .._domains.grid import Grid
 from .._embedding.problem import Problem
 from .._errors import ConvergenceError
 from .._models.spectral import SpectralTerm
@@ -25,23 +24,21 @@ from .._operators.algebra import covariance_matrix
 from .._operators.components import Components
 from .._operators.cross import CrossSpectrum
 from .._operators.matrix import Matrix
-from .._operators.noise.stream import Given, Source, Stream
-from .._operators.operator import Operator, Steps
+from .._operators.noise.stream import Given, Stream
+from .._operators.operator import Operator
 from .._operators.torus import Torus, amplitude, multiplicity
-from .._support.arrays import Array, Shape, flat, mesh, to_numpy
+from .._support.arrays import Shape, mesh, to_numpy
 from .._support.arrays.host import HOST
 from .._support.arrays.rows import slabs
-from .._support.arrays.tree import static
 from .observations.covariance import DataCovariance
-from .observations.drift import Basis
 from .observations.observations import Observations
 from .observations.places import Places
 from .solvers import choice
-from .solvers.base import Estimated
-from .solvers.conjugate_gradients import ConjugateGradients, not_converged
-from .solvers.dense import Cholesky
-from .solvers.kronecker import MAX_SIDE, Kronecker
-from .solvers.preconditioner import Gram, preconditioner_for
+from .solvers.base import Estimated, Solver
+from .solvers.conjugate_gradients import ConjugateGradients
+from .solvers.dense import Cholesky, InverseRoot
+from .solvers.eigenvectors import MAX_SIDE, kronecker
+from .solvers.preconditioner import vecchia
 from .solvers.system import KrigingSystem
 
 #: Fields with up to this number of values use a dense factorisation, which gives the exact determinant.
@@ -58,45 +55,6 @@ _FIRST_REMEDY = 1e-8
 _FIRST_REMEDY_PER_VALUE = 1e-8
 
 
-class IterativeInverse(Operator):
-    """The symmetric operator `K⁻¹` on flattened fields, applied by conjugate gradients."""
-
-    solver: ConjugateGradients
-    #: Whether a failed solve raises from within compiled code. Otherwise the caller must check for NaN.
-    is_guarded: bool = static(default=False)
-
-    @property
-    def noise_size(self) -> int:
-        return self.points
-
-    def apply(self, steps: Steps, source: Source) -> Array:
-        ops, xp, rows = steps.ops, steps.ops.xp, steps.normals(source, self.points)
-        result = self.solver.solve(steps, rows)
-        if self.is_guarded:
-            has_failed = xp.any(xp.isnan(result), axis=1) & xp.all(xp.isfinite(rows), axis=1)
-            result = result + ops.zero_if(~xp.any(has_failed), not_converged(source.dtype))
-        return xp.reshape(result, (-1, *self.shape))
-
-    def adjoint(self, steps: Steps, x: Array) -> Array:
-        return flat(self.times(steps, x))
-
-    def work_bytes(self, steps: Steps, source: Source) -> int:
-        assert self.solver.own_product
-        return self.solver.work_bytes(steps, source) + 2 * steps.work_bytes(
-            self.solver.own_product[0], source
-        )
-
-    def chunk_bytes(self, usual: int) -> int:
-        return max(usual, self.solver.min_chunk_bytes)
-
-
-class Inverted(NamedTuple):
-    #: The operator `K⁻¹`, which acts on flattened fields.
-    inverse: Operator
-    #: A function that computes `log det K`.
-    log_det: Callable[[], Estimated]
-
-
 @dataclass(frozen=True, eq=False)
 class FieldCovariance:
     """The covariance matrix `C` of a sampler's fields, with the algorithms that invert `C + R`."""
@@ -111,12 +69,14 @@ class FieldCovariance:
     #: A bound on the difference between any entry of `C` and the stationary model's covariance.
     plan_error: float = 0.0
 
-    def inverted(self, errors: np.ndarray) -> Inverted:
-        """Invert `K` on the device, given the diagonal `errors` of `R`. Raises with advice on failure."""
+    def inverted(self, errors: np.ndarray) -> tuple[Solver, Estimated]:
+        """`K⁻¹` on the device and `log det K`, given the diagonal `errors` of `R`. Raises with advice."""
         try:
-            return self._checked_inverse(errors)
+            on_host, on_device = self._checked_inverse(errors)
         except (LinAlgError, ConvergenceError) as error:
             has_stalled = isinstance(error, ConvergenceError)
+        else:
+            return on_device, on_host.log_det(self._steps)
         fault = "too ill-conditioned for conjugate gradients" if has_stalled else "numerically singular"
         raise (ConvergenceError if has_stalled else LinAlgError)(
             f"with an error_variance of {errors.min():g}, the fields' covariance matrix is {fault} in "
@@ -135,21 +95,19 @@ class FieldCovariance:
                 return f"give error_variance=1e{power} or more"
         return "add a Nugget, or take a rougher model"
 
-    def _checked_inverse(self, errors: np.ndarray) -> Inverted:
-        """Invert `K`, and check with a trial solve that the sampler's precision is enough."""
+    def _checked_inverse(self, errors: np.ndarray) -> tuple[Solver, Solver]:
+        """`K⁻¹` on the host and on the device. A trial solve checks that the latter's precision is enough."""
         if (self._is_fixed & (errors == 0)).any():
             raise LinAlgError
         invert = {"circulant": self._by_fft, "dense": self._dense, "iterative": self._iterative}
-        inverted = invert[self._solver_kind(errors)](errors)
-        ops, dtype = self.backend.ops, self.field_map.dtype
-        inverse = FieldMap(
-            dtype, ops.placed(inverted.inverse, dtype, 2 * self._operator.noise_size + len(errors))
-        )
+        solver, ops, dtype = invert[self._solver_kind(errors)](errors), self.backend.ops, self.field_map.dtype
+        on_device = ops.placed(solver, dtype, 2 * self._operator.noise_size + len(errors))
 
         def solve(x: np.ndarray) -> np.ndarray:
-            result = self.backend.draw(inverse, Given(ops.asarray(x[None], dtype)), self.problem.max_memory)
+            rows = Given(ops.asarray(x[None], dtype))
+            result = self.backend.draw(FieldMap(dtype, on_device), rows, self.problem.max_memory)
             if not np.isfinite(solved := to_numpy(result).astype(float).ravel()).all():
-                raise ConvergenceError if self._solver_kind(errors) == "iterative" else LinAlgError
+                raise ConvergenceError if isinstance(solver, ConjugateGradients) else LinAlgError
             return solved
 
         field = self._field + np.sqrt(errors) * np.random.default_rng(0).standard_normal(len(errors))
@@ -160,7 +118,7 @@ class FieldCovariance:
         limit = _MAX_TRIAL_ERROR[dtype] ** 2 * len(errors)
         if residual @ residual >= limit * errors.min() and abs(residual @ solve(residual)) > limit:
             raise LinAlgError
-        return inverted._replace(inverse=inverse.operator)
+        return solver, on_device
 
     def _solver_kind(self, errors: np.ndarray) -> str:
         is_uniform = not np.ptp(errors.reshape(-1, self.problem.domain.size), axis=1).any()
@@ -169,7 +127,7 @@ class FieldCovariance:
             len(errors), len(errors), is_circulant=is_circulant, always_dense=_ALWAYS_DENSE
         )
 
-    def _by_fft(self, errors: np.ndarray) -> Inverted:
+    def _by_fft(self, errors: np.ndarray) -> Solver:
         """Invert `K` on a periodic grid, where the FFT reduces it to a `p × p` matrix per frequency.
 
         Here `p` is the number of variables. The inverse square roots of these matrices form an operator `B`
@@ -178,7 +136,6 @@ class FieldCovariance:
         shape, torus, size = self._operator.shape, self.problem.shape, self.problem.domain.size
         spectra, round_off = self._spectra(torus)
         values, vectors = np.linalg.eigh(spectra + np.diag(errors[::size]))
-        counts = multiplicity(HOST, torus[-1], "float64")[:, None] * np.ones(values.shape)
         if (values <= round_off * values.max()).any():
             raise LinAlgError
         gains = np.moveaxis(1 / values, -1, 0)
@@ -187,8 +144,8 @@ class FieldCovariance:
         if self.field_map.variables:
             matrices = np.moveaxis(vectors, (-1, -2), (0, 1)) * np.asarray(scales)[:, None]
             root = CrossSpectrum(shape, matrices.real, matrices.imag, torus)
-        log_det = Estimated((counts * np.log(values)).sum())
-        return Inverted(covariance_matrix(root), lambda: log_det)
+        pivots = np.repeat(values, multiplicity(HOST, torus[-1], "float64").astype(int), axis=-2).ravel()
+        return InverseRoot(errors.shape, pivots, root)
 
     def _spectra(self, torus: Shape) -> tuple[np.ndarray, float]:
         """The `p × p` matrix of `C` at each `rfftn` frequency, and its round-off relative to the largest."""
@@ -205,47 +162,41 @@ class FieldCovariance:
         )
         return np.moveaxis(spectra, (1, 0), (-2, -1)), _ROUND_OFF
 
-    def _dense(self, errors: np.ndarray) -> Inverted:
+    def _dense(self, errors: np.ndarray) -> Solver:
         """Invert `K = L Lᵀ` as `L⁻ᵀ L⁻¹`."""
         size = len(errors)
         self.problem.reserve(HOST, choice.dense_bytes(size), f"the density of {size} values")
         factor = Cholesky.of(HOST, self._matrix + np.diag(errors))
-        log_det = factor.log_det(Steps(HOST))
         root, _ = lapack.dtrtri(factor.lower, lower=True, overwrite_c=True)
-        inverse = covariance_matrix(Matrix(self._operator.shape, np.ascontiguousarray(root)))
-        return Inverted(inverse, lambda: log_det)
+        return InverseRoot(errors.shape, factor.pivots, Matrix.of(np.ascontiguousarray(root)))
 
-    def _iterative(self, errors: np.ndarray) -> Inverted:
+    def _iterative(self, errors: np.ndarray) -> Solver:
         """Invert `K` by conjugate gradients. The model's formula is used only for the preconditioner."""
         size = len(errors)
         self.problem.reserve(HOST, choice.iterative_bytes(size), f"the density of {size} values")
-        grams, pivots = self._preconditioner(errors)
-        solver = ConjugateGradients(pivots, grams, own_product=(self._operator, errors))
-        is_same_model = self.is_stationary and self.plan_error * (1 / pivots).sum() < _MAX_LOG_DET_SHIFT
-        log_det = functools.partial(solver.log_det, self._steps, is_same_model=bool(is_same_model))
-        return Inverted(IterativeInverse(self._operator.shape, solver), log_det)
+        preconditioner, pivots = self._preconditioner(errors)
+        is_same_model = bool(self.is_stationary and self.plan_error * (1 / pivots).sum() < _MAX_LOG_DET_SHIFT)
+        return ConjugateGradients(
+            errors.shape, pivots, preconditioner, self._operator, errors, is_same_model=is_same_model
+        )
 
-    def _preconditioner(self, errors: np.ndarray) -> tuple[tuple[Gram, ...], np.ndarray]:
-        """The terms of the preconditioner and their `Solver.pivots`: Kronecker if possible, else Vecchia."""
+    def _preconditioner(self, errors: np.ndarray) -> tuple[Components, np.ndarray]:
+        """The preconditioner and its `Solver.pivots`: Kronecker if possible, and otherwise Vecchia."""
         terms, domain = self.problem.terms.stand_in or self.problem.terms, self.problem.domain
-        covariance = DataCovariance.of(replace(self.problem, terms=terms), self.field_map.variables)
+        covariance = DataCovariance.of(self.problem, self.field_map.variables)
         variable, index = np.divmod(np.arange(len(errors)), domain.size)
         places, shape = Places.of(domain.locator.cells_of(index), variable), domain.shape
-        is_complete_grid = np.array_equal(places.cells, np.indices(shape).reshape(len(shape), -1).T)
         is_plain = terms.stationary and terms.even and not (np.ptp(errors) or variable.any())
-        if is_complete_grid and is_plain and max(shape) <= MAX_SIDE:
+        if isinstance(domain, Grid) and is_plain and max(shape) <= MAX_SIDE:
             (point,) = places.channels
             table = covariance.of_pair(point, point, mesh([np.arange(n, dtype=float) for n in shape]))
-            if separable := Kronecker.of(table, errors[0], self.field_map.dtype):
-                return separable[:1], separable[1]
+            if separable := kronecker(table, errors[0], self.field_map.dtype):
+                return Components(errors.shape, separable[:1]), separable[1]
         covariance = replace(covariance, resolution=domain.locator.resolution)
-        data, scales = (
-            Observations(places, errors, np.zeros((len(errors), 0))),
-            covariance.scales(domain.locator.corners),
+        return vecchia(
+            KrigingSystem(covariance, Observations(places, errors, np.zeros((len(errors), 0)))),
+            progress=False,
         )
-        system = KrigingSystem(covariance, data, Basis.on_domain(data.drift, len(scales), False), scales)
-        levels = preconditioner_for(system, progress=False)
-        return levels, levels[0].variances
 
     @functools.cached_property
     def _is_fixed(self) -> np.ndarray:

@@ -12,10 +12,11 @@ from typing import Any, Self
 import numpy as np
 
 from .._backends.maps import FieldMap
-from .._data.density import FieldCovariance, IterativeInverse
+from .._data.density import FieldCovariance
 from .._data.observations.batches import RasterData
+from .._data.solvers.base import Solver
+from .._data.solvers.conjugate_gradients import ConjugateGradients
 from .._operators.noise.stream import Given
-from .._operators.operator import Operator
 from .._support.arguments import checks
 from .._support.arguments.types import ArrayLike
 from .._support.arrays import Array, LibraryArray, is_traced
@@ -29,7 +30,7 @@ class _Inverse(Node):
     """The arrays of a `Density`, as one JAX pytree."""
 
     #: The operator `K⁻¹`, which acts on flattened fields.
-    operator: Operator
+    solver: Solver
     #: The pair `-(log det K + n log 2π) / 2` and its standard error.
     constants: LibraryArray
 
@@ -74,8 +75,7 @@ class Density(PyTree):
         if self._error_variance.ndim:  # store it with its labels and variable order resolved
             self._error_variance = noise.error_variance
         with sampler._resources.setting_up():
-            inverse, log_det = covariance.inverted(noise.error_variance.ravel())
-            value, standard_error = log_det()
+            inverse, (value, standard_error) = covariance.inverted(noise.error_variance.ravel())
             size = math.prod(sampler.shape)
             constants = np.array([-(value + size * math.log(2 * math.pi)) / 2, standard_error / 2])
             self._held = _Inverse(inverse, ops.asarray(constants, dtype))
@@ -173,24 +173,17 @@ class Density(PyTree):
 
     def _solved(self, rows: Array) -> LibraryArray:
         """Multiply flattened fields by `K⁻¹`, and restore the shape of a field."""
-        sampler, inverse = self._sampler, self._inverse.operator
-        ops, xp, leading = sampler._ops, sampler._ops.xp, rows.shape[:-1]
+        sampler, solver = self._sampler, self._inverse.solver
+        ops, leading = sampler._ops, rows.shape[:-1]
         with ops.scope():
-            rows = xp.reshape(rows, (math.prod(leading), rows.shape[-1]))
+            rows = ops.xp.reshape(rows, (math.prod(leading), rows.shape[-1]))
             # Adding 0 detects `jit`, where even an operation on a constant is traced. The check for a failed
             # solve must then be compiled in.
-            if (
-                is_guarded := ops.traces
-                and isinstance(inverse, IterativeInverse)
-                and is_traced(rows[:, :1] + 0)
-            ):
-                inverse = replace(inverse, is_guarded=True)
-            result = sampler._draw(
-                FieldMap(sampler._held_map.dtype, inverse), Given(rows), (*leading, *sampler.shape)
-            )
-            if ops.traces and isinstance(inverse, IterativeInverse) and not is_guarded:
-                is_finite = xp.all(xp.isfinite(rows), axis=1, keepdims=True)
-                inverse.solver.check(ops, xp.where(is_finite, xp.reshape(result, rows.shape), 0))
+            if ops.traces and isinstance(solver, ConjugateGradients) and is_traced(rows[:, :1] + 0):
+                solver = replace(solver, is_guarded=True)
+            field_map = FieldMap(sampler.dtype.name, solver)
+            result = sampler._draw(field_map, Given(rows), (*leading, *sampler.shape))
+            solver.check(ops, result, rows)
         return result
 
     @property

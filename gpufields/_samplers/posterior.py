@@ -20,13 +20,12 @@ from .._backends.maps import FieldMap
 from .._data.conditioning.accuracy import posterior_map
 from .._data.conditioning.kriged import Conditioned
 from .._data.conditioning.kriging import Kriging
-from .._data.solvers.conjugate_gradients import ConjugateGradients
 from .._embedding.report import Report
 from .._operators.noise.stream import Source, Stream
 from .._operators.operator import Operator
 from .._support.arguments import checks
 from .._support.arguments.types import Integer, Seed, Sharding
-from .._support.arrays import Array, Shape, is_abstract, is_traced, itemsize
+from .._support.arrays import Array, Shape, is_traced, itemsize
 from .._support.arrays.parameters import is_live
 from .._support.arrays.tree import arrays
 from .._support.machine import threads
@@ -169,10 +168,8 @@ class Posterior(Drawer[AnyDomain, Never]):
         """Draw, and raise if conjugate gradients failed. A compiled loop can only mark that with NaN."""
         with self._ticking():
             result = super()._draw(field_map, source, shape, sharding, out)
-        solver, ops = self._held_map.operator.solver, self._ops
-        is_checked = ops.traces and isinstance(solver, ConjugateGradients) and not is_abstract(result)
-        if solver and is_checked and (isinstance(source, Stream) or ops.xp.all(ops.xp.isfinite(source.xi))):
-            solver.check(ops, result)
+        if solver := self._held_map.operator.solver:
+            solver.check(self._ops, result, None if isinstance(source, Stream) else source.xi)
         return result
 
     def _ticking(self) -> contextlib.AbstractContextManager[object]:

@@ -9,9 +9,6 @@ from oracles import TILTED, assert_close, implied, lags
 from scipy.stats import multivariate_normal
 
 import gpufields as gf
-from gpufields._data.inference.traced import circulant_solver
-from gpufields._operators.operator import Steps
-from gpufields._support.arrays.host import HOST
 
 GRID, RING = gf.Grid((7, 6), (1, 1.5)), gf.Grid((8, 5), periodic=True)
 POINTS = np.random.default_rng(0).uniform(0, 9, (30, 2))
@@ -104,13 +101,12 @@ def test_any_domain_takes_either_solver(domain, solver):
 
 
 @pytest.mark.parametrize("shape", [(8, 5), (3, 6), (4,)])
-def test_the_circulant_solver_inverts_the_covariance_matrix(shape):
-    """No public function needs this solve: a likelihood takes only the quadratic form."""
+def test_a_periodic_grid_of_any_shape(shape):
     model, grid = gf.Exponential(length=2), gf.Grid(shape, periodic=True)
-    matrix = implied(gf.Sampler(model, grid))[1] + 0.1 * np.eye(grid.size)
-    rows = np.random.default_rng(0).normal(size=(3, grid.size))
-    solved = circulant_solver(HOST, model, grid, 0.1, []).solve(Steps(HOST), rows)
-    assert_close(solved @ matrix, rows, 1e-9)
+    sampler, field = gf.Sampler(model, grid), with_gaps(shape, share=0)
+    expected = multivariate_normal(cov=implied(sampler)[1] + 0.1 * np.eye(grid.size)).logpdf(field.ravel())
+    assert_close(gf.log_likelihood(model, grid, field, error_variance=0.1).value, expected, 1e-9)
+    assert_close(sampler.density(0.1).log_prob(field), expected, 1e-9)
 
 
 def of_numbers(name, xp):

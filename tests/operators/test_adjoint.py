@@ -10,7 +10,9 @@ from releases import cases
 from scipy.sparse.linalg import aslinearoperator
 
 import gpufields as gf
-from gpufields._data.density import IterativeInverse
+from gpufields._data.solvers.base import Solver
+from gpufields._data.solvers.eigenvectors import ModalRoot
+from gpufields._data.solvers.preconditioner import Level
 from gpufields._operators.algebra import CovarianceMatrix, Transposed
 from gpufields._operators.cluster import Cluster
 from gpufields._operators.components import Components
@@ -149,7 +151,8 @@ def test_those_plans_have_every_kind_of_operator():
 
     samplers = {name: make()[0] for name, make in PLANS.items()}
     unused = subclasses(Operator) - kinds(tuple(map(operator_of, samplers.values())))
-    tested_elsewhere = {ByAmplitudes, Cluster, CovarianceMatrix, Factored, IterativeInverse, Transposed}
+    tested_elsewhere = {ByAmplitudes, Cluster, CovarianceMatrix, Factored, Transposed}
+    tested_elsewhere |= {Level, ModalRoot, *subclasses(Solver)}
     assert {kind for kind in unused if not inspect.isabstract(kind)} <= tested_elsewhere
     stencils, patches, thin, dipping = (
         operator_of(s) for name, s in samplers.items() if name.endswith(("stencils", "patches", "layers"))

@@ -128,7 +128,7 @@ class Kriged(Operator):
         return of_data + of_solver + drift_fields * self.points * itemsize(source.dtype)
 
     def chunk_bytes(self, usual: int) -> int:
-        return max(shared_chunk_bytes(self, usual), self.solver.min_chunk_bytes if self.solver else 0)
+        return shared_chunk_bytes(self, self.solver.chunk_bytes(usual) if self.solver else usual)
 
     def apply(self, steps: Steps, source: Source) -> Array:
         fields, _ = self.fitted(steps, self.measured.draw(steps, source), 0.0)
@@ -150,7 +150,7 @@ class Kriged(Operator):
         residual, coefficients = target - measured.read(steps, draw), []
         for number in range(self.passes):
             if self.solver is not None:
-                weights = self.solver.for_pass(number).solve(steps, residual, measured)
+                weights = self.solver.for_pass(number, measured).solve(steps, residual)
                 draw = measured.covariances(steps, weights, onto=draw)
                 residual = target - measured.read(steps, draw)
             if self.drift is not None:
@@ -176,7 +176,7 @@ class Kriged(Operator):
             if self.solver is not None:
                 covariances = measured.covariances(steps, -weights, self.window.adjoint(steps, x))
                 with_sites = measured.read(steps, covariances)
-                weights = weights + self.solver.for_pass(number).solve(steps, with_sites, measured)
+                weights = weights + self.solver.for_pass(number, measured).solve(steps, with_sites)
         return measured.adjoint(steps, -weights, self.window.adjoint(steps, x))
 
 

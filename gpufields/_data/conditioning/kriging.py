@@ -99,13 +99,9 @@ class Kriging:
             basis = Basis.on_domain(layout.drift_on_grid, variables, has_constant)
         else:
             basis = Basis.at(sites.drift, sites.places.variable, variables, has_constant)
-        covariance = DataCovariance.of(
-            replace(problem, terms=stand_in) if stand_in else problem, prior.variables
-        )
-        covariance = replace(covariance, resolution=locator.resolution)
-        scales = covariance.scales(np.vstack([sites.places.cells, locator.corners]))
+        covariance = replace(DataCovariance.of(problem, prior.variables), resolution=locator.resolution)
         # The plan may not exist yet, so `tol` stands in for its error until `blank` is built.
-        self.system = KrigingSystem(covariance, sites, basis, scales, problem.options.tol)
+        self.system = KrigingSystem(covariance, sites, basis, problem.options.tol)
         self._by_block, self._order = groups.readers(sites.places, variables, locator, linear)
         at_points = [mean_reader(locator, groups.cells, variables)] if len(groups.cells) else []
         #: The map from values to residuals at the sites, on the host.
@@ -243,7 +239,6 @@ class Kriging:
             system.model,
             system.sites,
             system.basis,
-            system.scales,
             system.plan_error,
             layout=self.layout,
             linear=list(self.layout.linear_batches(self.sites)),
@@ -261,7 +256,7 @@ class Kriging:
             return self.system.iterative_solver()
         if self.is_iterative:
             return ConjugateGradients.of(self.system, self.progress)
-        return self.factor.inverse if len(self.factor.order) else None
+        return self.factor.solver() if len(self.factor.order) else None
 
     def _sites(self) -> Sites:
         """The merged data, including the pinned value if the field `is_anchored`."""

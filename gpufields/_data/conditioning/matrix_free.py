@@ -17,9 +17,10 @@ import scipy.linalg
 from ..._backends.base import Backend
 from ..._embedding.report import Report
 from ..._errors import OutOfReachError
-from ..._operators.algebra import composed
+from ..._operators.algebra import composed, transposed
 from ..._operators.blended import blended_variances
-from ..._operators.matrix import Selection
+from ..._operators.components import Components
+from ..._operators.matrix import Matrix, Selection, SparseMatrix
 from ..._operators.operator import Operator
 from ..._support import forcing
 from ..._support.arrays import Array, flat, to_numpy
@@ -32,8 +33,8 @@ from ..observations.places import Places
 from ..solvers.base import Solver
 from ..solvers.choice import product_seconds
 from ..solvers.conjugate_gradients import ConjugateGradients
-from ..solvers.nystrom import Nystrom
-from ..solvers.preconditioner import DenseRows, Gram, OnSubset, preconditioner_for
+from ..solvers.eigenvectors import nystrom
+from ..solvers.preconditioner import vecchia
 from ..solvers.system import KrigingSystem
 from .data_operator import DataOperator
 
@@ -149,26 +150,32 @@ class MatrixFreeSystem(KrigingSystem):
         """
         sites, errors = self.sites, self.sites.error_variance
         placed, linear = np.flatnonzero(~sites.places.is_linear), np.flatnonzero(sites.places.is_linear)
-        grams: list[Gram] = []
-        pivots = errors.copy()
+        parts, pivots = [], errors.copy()
         if len(placed):
             places, drift = sites.places[placed].pruned(), sites.drift[placed]
             data = Observations(places, errors[placed], drift, lambda rows: sites.name(placed[rows]))
-            system = KrigingSystem(self.model, data, self.basis, self.scales, self.plan_error)
-            levels = preconditioner_for(system, self.progress)
-            pivots[placed] = levels[0].variances
-            grams += [OnSubset(placed, level) for level in levels]
+            system, selection = (
+                KrigingSystem(self.model, data, self.basis, self.plan_error),
+                Selection.of(placed, len(sites)),
+            )
+            levels, pivots[placed] = vecchia(system, self.progress)
+            parts.append(composed(transposed(selection), levels))
         if len(placed) and 0 < len(linear) * len(sites) <= _MAX_RESIDUAL_ENTRIES:
-            product = composed(Selection.of(placed, len(sites)), self.measured), errors[placed]
-            solver = ConjugateGradients(pivots[placed], levels, own_product=product, is_refinement=True)
-            grams.append(self._whitened_residuals(linear, placed, solver))
+            root = composed(selection, self.measured)
+            solver = ConjugateGradients(
+                placed.shape, pivots[placed], levels, root, errors[placed], is_refinement=True
+            )
+            parts.append(self._whitened_residuals(linear, placed, solver))
         elif len(linear):
             scales = self.site_scales[linear]
-            nystrom = Nystrom.of(lambda rows: self.among(linear, linear[rows]).T, errors[linear], scales)
-            grams.append(OnSubset(linear, nystrom))
-        return ConjugateGradients(pivots, tuple(grams)).without_drift(self.functions)
+            root, weights = nystrom(lambda rows: self.among(linear, linear[rows]).T, errors[linear], scales)
+            parts.append(
+                composed(transposed(SparseMatrix.of(linear[:, None], weights[:, None], len(sites))), root)
+            )
+        solver = ConjugateGradients(pivots.shape, pivots, Components(pivots.shape, tuple(parts)))
+        return solver.without_drift(self.functions)
 
-    def _whitened_residuals(self, linear: np.ndarray, placed: np.ndarray, solver: Solver) -> Gram:
+    def _whitened_residuals(self, linear: np.ndarray, placed: np.ndarray, solver: Solver) -> Operator:
         """The preconditioner for the sites `linear`: their errors when kriged from the sites `placed`.
 
         `solver` does that kriging, and a Cholesky factor whitens the errors. A raster may nearly determine a
@@ -185,7 +192,7 @@ class MatrixFreeSystem(KrigingSystem):
             product = to_numpy(self.measured.covary(steps, steps.ops.asarray(weights[part])))
             matrix[part, : part.stop] = (product + errors * weights[part]) @ weights[: part.stop].T
         lower = np.linalg.cholesky(matrix + np.diag(self.floor(len(errors)) * self.site_scales[linear]))
-        return DenseRows(scipy.linalg.solve_triangular(lower, weights, lower=True, overwrite_b=True))
+        return Matrix.of(scipy.linalg.solve_triangular(lower, weights, lower=True, overwrite_b=True))
 
     @property
     def _has_formula(self) -> bool:

@@ -149,10 +149,10 @@ def variance_on_grid(kriging: Kriging, progress: bool) -> np.ndarray:
     if _prefers_iterative(kriging, len(entries)):
         parts = _weights(kriging, *kriging.layout.located(entries), progress)
     elif isinstance(system, MatrixFreeSystem):
-        variance[entries] = system.variance_map(kriging.factor.inverse.whiten)[entries]
+        variance[entries] = system.variance_map(kriging.factor.whitening.T)[entries]
         return variance
     elif _is_grid(kriging) and _prefers_boxes(kriging, len(entries)):
-        arguments = system, kriging.factor.inverse.whiten, kriging.layout.drift_on_grid, progress
+        arguments = system, kriging.factor.whitening.T, kriging.layout.drift_on_grid, progress
         return np.ravel([variance_map(k, *arguments) for k in range(len(system.scales))])
     else:
         if not _is_grid(kriging):
@@ -286,4 +286,4 @@ def _by_iterative_solver(kriging: Kriging, covariances: np.ndarray) -> tuple[np.
 
 
 def _solved(backend: Backend, solver: Solver, rows: Array, measured: Operator) -> Array:
-    return solver.solve(backend, rows, measured)
+    return solver.for_pass(0, measured).solve(backend, rows)

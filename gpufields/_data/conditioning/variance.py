@@ -126,7 +126,7 @@ def variance_map(
     `whiten` is `Wᵀ`, with a row per site. `drift` holds the user's drift functions, with a row per grid
     point.
     """
-    shape = system.covariance.shape
+    shape = system.model.locator.domain.shape
     channel, variance = Channel((1,) * len(shape), variable), np.empty(shape)
     own = system.covariance.of_pair(channel, channel, [np.zeros(1)] * len(shape))
     matrix = np.hstack([whiten.T, -whiten.T @ system.with_drift])
@@ -143,7 +143,7 @@ def variance_map(
 
 def mean_maps(variable: int, system: KrigingSystem, matrix: np.ndarray, drift: np.ndarray) -> np.ndarray:
     """The kriged map of one variable, for each row `(dual weights, drift coefficients)` of `matrix`."""
-    shape = system.covariance.shape
+    shape = system.model.locator.domain.shape
     channel, means = Channel((1,) * len(shape), variable), np.empty((len(matrix), *shape))
     for block, _, rows, _ in _evaluated_blocks(system, channel, matrix, drift, are_squared=False):
         means[(slice(None), *block.slices)] = rows.reshape(-1, *block.shape)
@@ -163,7 +163,7 @@ def _evaluated_blocks(
 
     `v` and `rest` are those of `_BoxExpansion`. `are_squared` is true for variances, and false for means.
     """
-    whole = _Box((0,) * len(channel.block), system.covariance.shape)
+    whole = _Box((0,) * len(channel.block), system.model.locator.domain.shape)
     zeros = np.zeros([1, *map(len, whole.nodes)]) if are_squared else None
     root = _BoxExpansion(whole, np.arange(len(system.sites)), matrix, None, zeros)
     drift = drift.reshape(*whole.shape, drift.shape[1])

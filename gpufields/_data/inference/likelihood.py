@@ -38,11 +38,9 @@ from ..._support.arrays.host import HOST
 from ..._support.arrays.ops import ArrayOps
 from ..._support.machine import threads
 from ..observations.covariance import DataCovariance
-from ..observations.drift import Basis
 from ..observations.mean import check_zero_mean
 from ..observations.places import Places
 from ..observations.values import as_values, visible
-from ..solvers.base import Solver
 from ..solvers.choice import MAX_DENSE, choose_solver
 from ..solvers.conjugate_gradients import ConjugateGradients
 from ..solvers.dense import Cholesky
@@ -51,7 +49,7 @@ from ..solvers.system import KrigingSystem
 from .dataset import Dataset, in_layout, per_datum, read_dataset, spread
 from .fitted import FittedModel, model_and_mean
 from .traced import (
-    circulant_solver,
+    circulant_log_density,
     covariance_matrix,
     spectral_eigenvalues,
     spectral_models,
@@ -178,14 +176,12 @@ def log_likelihood(
                 next(remaining) if is_traced(x) else ops.asarray(x, "float64") for x in inputs
             )
             own = with_traced_parameters(model, rest[len(powers) :]) if parameters else model
-            errors, own_powers = at_data(errors), rest[: len(powers)]
-            solver: Solver
+            residuals, errors, own_powers = at_data(z - centre), at_data(errors), rest[: len(powers)]
             if kind == "circulant":
-                solver = circulant_solver(ops, own, checked_grid(domain), errors[0], own_powers)
-            else:
-                matrix = covariance_matrix(ops, own, domain, data.observations.places, own_powers)
-                solver = Cholesky.of(ops, matrix + ops.asarray(np.eye(len(index), dtype=bool)) * errors)
-            return solver.log_density(Steps(ops), at_data(z - centre)[None, :]).value[0]
+                return circulant_log_density(ops, own, checked_grid(domain), residuals, errors[0], own_powers)
+            matrix = covariance_matrix(ops, own, domain, data.observations.places, own_powers)
+            solver = Cholesky.of(ops, matrix + ops.asarray(np.eye(len(index), dtype=bool)) * errors)
+            return solver.log_density(Steps(ops), residuals[None, :]).value[0]
 
         if not traced:
             return LogLikelihood(float(exact([])), 0.0)
@@ -242,8 +238,7 @@ def _estimated(model: Model, domain: Domain, dataset: Dataset, residuals: np.nda
     """
     covariance = DataCovariance.of_model(model, dataset.domain)
     data = replace(dataset.observations, drift=np.zeros((len(residuals), 0)))
-    basis = Basis.at(data.drift, data.places.variable, dataset.n_variables, has_constant=False)
-    system = KrigingSystem(covariance, data, basis, covariance.scales(data.places.cells))
+    system = KrigingSystem(covariance, data)
     if dataset.grid and dataset.variable_axis is None:
         noiseless = covariance.as_operator(data.places)
     else:

@@ -20,14 +20,14 @@ from ..._models.base import Model, all_parts, terms_of, traced_parameters, varia
 from ..._models.coregional import Structure
 from ..._models.spectral import Spectral, SpectralTerm
 from ..._models.terms import RadialTerm, Term
-from ..._operators.torus import to_grid, to_spectra
+from ..._operators.torus import multiplicity, to_grid, to_spectra
 from ..._support.arrays import Array, LibraryArray, along, is_abstract, is_traced, total
 from ..._support.arrays.host import HOST
 from ..._support.arrays.libraries import with_tensors_if_needed
 from ..._support.arrays.ops import ArrayOps
 from ..observations.covariance import DataCovariance
 from ..observations.places import Places
-from ..solvers.circulant import Circulant
+from ..solvers.base import checked_pivots
 
 #: The round-off error of eigenvalues that come from an FFT of covariances, relative to the largest.
 _ROUND_OFF = 1e-14
@@ -91,18 +91,26 @@ def covariance_matrix(
     return terms_of(model, domain.space_ndim).on_sphere(domain.sphere_radius).covariance(lags)
 
 
-def circulant_solver(
-    ops: ArrayOps, model: Model, grid: Grid, error_variance: Array, spectra: Sequence[Array]
-) -> Circulant:
-    """The FFT solver for a complete periodic grid. It ignores the zero mode if the model has none."""
-    of_covariances = _eigenvalues(ops, model, grid)
+def circulant_log_density(
+    ops: ArrayOps, model: Model, grid: Grid, residuals: Array, error_variance: Array, spectra: Sequence[Array]
+) -> LibraryArray:
+    """The log-density of `residuals` that fill a periodic grid, from their Fourier coefficients.
+
+    Those are independent, with the eigenvalues as variances. The zero mode is ignored if the model has none.
+    """
+    xp, of_covariances = ops.xp, _eigenvalues(ops, model, grid)
     eigenvalues = total([of_covariances, *spectra]) + error_variance
     may_vanish = np.zeros(eigenvalues.shape, bool)
     may_vanish.flat[0] = all(
         isinstance(term, SpectralTerm) and not term.model.zero_mode for term in terms_of(model, grid.ndim)
     )
     is_left_out = ops.asarray(may_vanish) & (eigenvalues == 0)
-    return Circulant.of(ops, eigenvalues, grid.shape, _ROUND_OFF * ops.xp.max(of_covariances), is_left_out)
+    counts = xp.where(is_left_out, 0.0, multiplicity(ops, grid.shape[-1], "float64"))
+    floor = _ROUND_OFF * xp.max(of_covariances)
+    variances = checked_pivots(ops, xp.where(is_left_out, 1.0, eigenvalues), floor)
+    coefficients = to_spectra(ops, xp.reshape(residuals, (1, *grid.shape)), grid.shape)
+    squares = (xp.real(coefficients) ** 2 + xp.imag(coefficients) ** 2) / grid.size
+    return -xp.sum(counts * (squares / variances + xp.log(2 * math.pi * variances))) / 2
 
 
 def _eigenvalues(ops: ArrayOps, model: Model, grid: Grid) -> LibraryArray:

@@ -51,10 +51,7 @@ class DataCovariance:
     """Evaluates a model's covariance between data locations, in float64 on the host."""
 
     parts: tuple[CovariancePart, ...]
-    #: The shape of the domain.
-    shape: Shape
-    #: The period of each spatial axis in cells, or 0 for an axis that is not periodic.
-    periods: Shape
+    locator: Locator
     #: The matrix from cells to coordinates in which the model is roughly isotropic, for neighbour searches.
     #: The matrix is diagonal if any axis is periodic.
     metric: np.ndarray
@@ -72,8 +69,10 @@ class DataCovariance:
     def of(cls, problem: Problem, variables: Shape) -> Self:
         """The covariance of the problem's model; or minus the variogram, if the model is intrinsic.
 
-        `variables` is `()` for a univariate model, and otherwise `(number of variables,)`.
+        `variables` is `()` for a univariate model, and otherwise `(number of variables,)`. A model that is
+        not a function of the lag is replaced by its stationary `stand_in`.
         """
+        problem = replace(problem, terms=problem.terms.stand_in or problem.terms)
         structures = [(term.matrix, term.terms) for term in problem.terms if isinstance(term, Structure)]
         others = Terms(tuple(term for term in problem.terms if not isinstance(term, Structure)))
         if not variables:
@@ -96,17 +95,13 @@ class DataCovariance:
             CovariancePart(matrix, KrigingCovariance(x, spacing, not x.stationary))
             for matrix, x in structures
         )
-        return cls(tuple(parts), problem.domain.shape, locator.periods, metric, nuggets)
+        return cls(tuple(parts), locator, metric, nuggets)
 
     @classmethod
     def of_model(cls, model: Model, domain: Domain) -> Self:
         """The covariance of `model`, for locations that are given in the cells of `domain`."""
         problem = Problem(terms_of(model, domain.space_ndim), domain, Options(), HOST)
         return cls.of(problem, (len(names),) if (names := variables_of(model)) else ())
-
-    def scales(self, cells: np.ndarray) -> np.ndarray:
-        """The variance of each variable, or `KrigingCovariance.scale` if the model is intrinsic."""
-        return np.sum([matrix.diagonal() * kernel.scale(cells) for matrix, kernel in self.parts], axis=0)
 
     def from_variogram(self) -> Self:
         """The same model, evaluated as minus its variogram, `C(h) - C(0)`.
@@ -132,7 +127,7 @@ class DataCovariance:
 
     def __call__(self, a: Places, b: Places) -> np.ndarray:
         """The elementwise covariance of `a` and `b`, which broadcast against each other."""
-        lags = [a.cells[..., axis] - b.cells[..., axis] for axis in range(len(self.periods))]
+        lags = [a.cells[..., axis] - b.cells[..., axis] for axis in range(len(self.metric))]
         if len(a.channels) == len(b.channels) == 1:
             return self.of_pair(a.channels[0], b.channels[0], lags)
         values = np.empty(lags[0].shape)
@@ -163,8 +158,8 @@ class DataCovariance:
         product needs no square root, so negative eigenvalues are harmless and the minimal embedding suffices.
         """
         (channel,) = places.channels
-        counts = [n // side for n, side in zip(self.shape, channel.block)]
-        sides = [n if wraps else sizes.at_least(2 * n - 1) for n, wraps in zip(counts, self.periods)]
+        counts = [n // side for n, side in zip(self.locator.domain.shape, channel.block)]
+        sides = [n if wraps else sizes.at_least(2 * n - 1) for n, wraps in zip(counts, self.locator.periods)]
         steps = [np.clip(np.rint(np.fft.fftfreq(m) * m), 1 - n, n - 1) for m, n in zip(sides, counts)]
         table = self.of_pair(channel, channel, mesh([x * side for x, side in zip(steps, channel.block)]))
         shape, torus = (tuple(m for m, n in zip(each, counts) if n > 1) or (1,) for each in (counts, sides))
@@ -189,7 +184,7 @@ class DataCovariance:
     def _of_blocks(self, a: Channel, b: Channel, lags: Lags) -> np.ndarray:
         """`_block_average`, with the results at the grid's lags cached, as each takes many evaluations."""
         stride = np.gcd(a.block, b.block)
-        max_steps = np.array(self.shape) // stride - 1
+        max_steps = np.array(self.locator.domain.shape) // stride - 1
         sides = tuple((2 * max_steps + 1).tolist())
         if (a, b) not in self._tables:
             self._tables[a, b] = np.zeros(math.prod(sides)), np.zeros(math.prod(sides), bool)

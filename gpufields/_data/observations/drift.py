@@ -132,9 +132,12 @@ class Basis:
         Each block starts with the constant. A row is 0 outside the block of its own `variable`.
         """
         own = np.hstack([np.ones((len(drift), int(self.has_constant))), self.varying(drift)])
-        functions = np.zeros((len(drift), self.variables, own.shape[1]))
-        functions[np.arange(len(drift)), variable] = own
-        return functions.reshape(len(drift), self.variables * own.shape[1])
+        is_own = np.reshape(variable, (-1, 1, 1)) == np.arange(self.variables)[:, None]
+        return (is_own * own[:, None]).reshape(len(drift), self.variables * own.shape[1])
+
+
+#: The basis of simple kriging, for any number of variables.
+NO_DRIFT = Basis(False, 1, np.zeros(0), np.zeros((0, 0)))
 
 
 def _orthogonalised(drift: np.ndarray, has_constant: bool, whose: str = "") -> tuple[np.ndarray, np.ndarray]:

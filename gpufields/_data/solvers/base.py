@@ -5,7 +5,7 @@ Right-hand sides are the rows of a matrix. The argument `steps` supplies the bac
 
 import math
 from abc import abstractmethod
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ..._operators.noise.stream import Source
 from ..._operators.operator import Operator, Steps
 from ..._support.arrays import Array, LibraryArray, Precision, is_abstract
 from ..._support.arrays.ops import ArrayOps
-from ..._support.arrays.tree import Node
+from ..._support.arrays.tree import map_arrays
 
 #: The error message for a singular `K`.
 SINGULAR = (
@@ -30,11 +30,8 @@ class Estimated(NamedTuple):
     standard_error: float = 0.0
 
 
-class Solver(Node):
-    """An object that applies `K⁻¹`.
-
-    An iterative solver needs the argument `product`: an operator `A` with `K = A Aᵀ`, whose method `covary`
-    multiplies by `K`. Direct solvers ignore it.
+class Solver(Operator):
+    """The symmetric matrix `K⁻¹`, whose `shape` is `(number of data,)`.
 
     If the kriging system has a drift, the solver inverts `K` on the contrasts, which are the weights that
     cancel every drift function. `log_det` is then not meaningful.
@@ -44,52 +41,52 @@ class Solver(Node):
     #: solvers store values whose product is the determinant, or approximates it.
     pivots: LibraryArray
 
-    #: The minimum work space for a batch of draws that use this solver.
-    min_chunk_bytes: ClassVar[int] = 0
-
     @abstractmethod
-    def solve(self, steps: Steps, rows: Array, product: Operator | None = None) -> Array:
+    def solve(self, steps: Steps, rows: Array) -> Array:
         """`K⁻¹ x` for each row `x`."""
 
-    def squared_norm(self, steps: Steps, rows: Array, product: Operator | None = None) -> LibraryArray:
-        """`xᵀ K⁻¹ x` for each row `x`."""
-        return steps.ops.xp.sum(rows * self.solve(steps, rows, product), axis=1)
+    @property
+    def noise_size(self) -> int:
+        return self.points
 
-    def log_det(self, steps: Steps, product: Operator | None = None) -> Estimated:
+    def apply(self, steps: Steps, source: Source) -> Array:
+        return self.solve(steps, steps.normals(source, self.points))
+
+    def adjoint(self, steps: Steps, x: Array) -> Array:
+        return self.solve(steps, x)
+
+    def log_det(self, steps: Steps) -> Estimated:
         """The logarithm of the determinant of `K`."""
         return Estimated(steps.ops.xp.sum(steps.ops.xp.log(self.pivots)))
 
-    @property
-    def rank(self) -> LibraryArray:
-        """The rank of `K`."""
-        return self.pivots.shape[0]
-
-    def log_density(self, steps: Steps, rows: Array, product: Operator | None = None) -> Estimated:
+    def log_density(self, steps: Steps, rows: Array) -> Estimated:
         """`-(xᵀ K⁻¹ x + log det K + n log 2π) / 2` for each row `x`: the Gaussian log-density."""
-        squares = self.squared_norm(steps, rows, product)
-        log_det, standard_error = self.log_det(steps, product)
-        return Estimated(-(squares + log_det + self.rank * math.log(2 * math.pi)) / 2, standard_error / 2)
+        squares = steps.ops.xp.sum(rows * self.solve(steps, rows), axis=1)
+        log_det, standard_error = self.log_det(steps)
+        return Estimated(-(squares + log_det + self.points * math.log(2 * math.pi)) / 2, standard_error / 2)
 
     # Hooks for drawing conditional fields
 
-    def for_pass(self, number: int) -> Self:
-        """The solver for pass `number` of iterative refinement. Passes after 0 need only a few digits."""
+    def for_pass(self, number: int, root: Operator) -> Self:
+        """The solver for pass `number` of iterative refinement. Passes after 0 need only a few digits.
+
+        `root` is an operator `A` with `K = A Aᵀ`, by which an iterative solver multiplies.
+        """
         return self
 
     def perturbed(self) -> Self:
         """A solver with slightly different rounding. Comparing the two reveals the round-off error."""
-        raise NotImplementedError
-
-    def work_bytes(self, steps: Steps, source: Source) -> int:
-        """The temporary memory per right-hand side."""
-        return 0
+        return map_arrays(lambda x: x * (1 + 1e-6), self)
 
     def usual_residual(self, dtype: Precision) -> float:
         """The largest residual that a successful solve is expected to leave, in standard deviations."""
         return 0.0
 
-    def check(self, ops: ArrayOps, result: Array) -> None:
-        """Raise if `result` marks a failed solve. Compiled code cannot raise, so it returns NaN."""
+    def check(self, ops: ArrayOps, result: Array, inputs: Array | None = None) -> None:
+        """Raise if `result` marks a failed solve. Compiled code cannot raise, so it returns NaN.
+
+        NaN is no failure if the `inputs` were not finite.
+        """
 
 
 def checked_pivots(ops: ArrayOps, pivots: LibraryArray, floor: LibraryArray) -> LibraryArray:

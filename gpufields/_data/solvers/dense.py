@@ -1,19 +1,21 @@
 """Solvers that use a dense Cholesky factorisation of the data's covariance matrix `K`, computed in float64.
 
-`Cholesky` serves likelihoods. `PivotedCholesky` serves kriging on the host, and `InverseCholesky` is its form
-for a device. With a drift, those two invert `K` on the contrasts that `KrigingSystem` defines.
+`Cholesky` serves likelihoods. `PivotedCholesky` serves kriging on the host, and gives an `InverseRoot` for a
+device. With a drift, those two invert `K` on the contrasts that `KrigingSystem` defines.
 """
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
+from ..._operators.matrix import Matrix
+from ..._operators.noise.stream import Source
 from ..._operators.operator import Operator, Steps
-from ..._support.arrays import Array, LibraryArray
+from ..._support.arrays import Array, LibraryArray, flat
 from ..._support.arrays.host import HOST
 from ..._support.arrays.ops import ArrayOps
 from .base import SINGULAR, Solver, checked_pivots
@@ -39,9 +41,9 @@ class Cholesky(Solver):
             if "positive" not in str(error):
                 raise
             raise np.linalg.LinAlgError(SINGULAR) from None
-        return cls(checked_pivots(ops, linalg.diagonal(lower) ** 2, floor), lower)
+        return cls(matrix.shape[:1], checked_pivots(ops, linalg.diagonal(lower) ** 2, floor), lower)
 
-    def solve(self, steps: Steps, rows: Array, product: Operator | None = None) -> LibraryArray:
+    def solve(self, steps: Steps, rows: Array) -> LibraryArray:
         return steps.ops.cholesky_solve(self.lower, rows.T).T
 
     def inverse(self) -> np.ndarray:
@@ -52,17 +54,20 @@ class Cholesky(Solver):
         return inverse
 
 
-class InverseCholesky(Solver):
-    """The factorisation `K⁻¹ = W Wᵀ`. A solve is two matrix products, which are fast on any device."""
+class InverseRoot(Solver):
+    """The factorisation `K⁻¹ = W Wᵀ`. A solve is two products, which are fast on any device."""
 
-    #: The matrix `W`, with a row per site. Its columns are orthogonal to the drift functions.
-    whiten: LibraryArray
+    #: The operator `W`, with a row per datum. Its columns are orthogonal to the drift functions.
+    root: Operator
 
-    def solve(self, steps: Steps, rows: Array, product: Operator | None = None) -> LibraryArray:
-        return steps.ops.matmul(steps.ops.matmul(rows, self.whiten), self.whiten.T)
+    def solve(self, steps: Steps, rows: Array) -> Array:
+        return flat(steps.covary(self.root, steps.ops.xp.reshape(rows, (-1, *self.root.shape))))
 
-    def perturbed(self) -> Self:
-        return replace(self, whiten=self.whiten * (1 + 1e-6))
+    def work_bytes(self, steps: Steps, source: Source) -> int:
+        return steps.work_bytes(self.root, source)
+
+    def chunk_bytes(self, usual: int) -> int:
+        return self.root.chunk_bytes(usual)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,17 +104,18 @@ class PivotedCholesky:
         return cls(system, order, lower)
 
     @functools.cached_property
-    def inverse(self) -> InverseCholesky:
-        """The equivalent solver with `W = L⁻ᵀ`. Computing it costs as much as the factorisation."""
-        system, order = self.system, self.order
-        whiten, pivots = np.zeros((len(system.sites), len(order))), np.full(len(system.sites), np.inf)
-        if len(order):
-            inverse, _ = lapack.dtrtri(self.lower, lower=True)
-            for column in range(1, len(inverse)):  # LAPACK does not clear the upper triangle
-                inverse[:column, column] = 0
-            whiten[order], pivots[order] = inverse.T, self.lower.diagonal() ** 2
-            whiten[system.base] = -system.drift_fit @ (inverse @ system.functions[order]).T
-        return InverseCholesky(pivots, whiten)
+    def whitening(self) -> np.ndarray:
+        """The matrix `Wᵀ = L⁻¹`, with a column per site. Computing it costs as much as the factorisation."""
+        inverse = lapack.dtrtri(self.lower, lower=True)[0] if self.lower.size else self.lower
+        for column in range(1, len(inverse)):  # LAPACK does not clear the upper triangle
+            inverse[:column, column] = 0
+        return self._on_sites(inverse)
+
+    def solver(self) -> InverseRoot:
+        """The equivalent solver for a device."""
+        pivots = np.full(len(self.system.sites), np.inf)
+        pivots[self.order] = self.lower.diagonal() ** 2
+        return InverseRoot(pivots.shape, pivots, Matrix.of(self.whitening))
 
     def variance_reduction(self, covariances: np.ndarray) -> np.ndarray:
         """`cᵀ K⁻¹ c` for each row `c`, computed as `|L⁻¹ c|²`, which is more accurate than via `solve`."""
@@ -118,9 +124,13 @@ class PivotedCholesky:
 
     def solve(self, rows: np.ndarray) -> np.ndarray:
         """`K⁻¹ x` for each row `x`."""
-        system, weights = self.system, np.empty(rows.shape)
-        weights[:, self.order] = own = self._triangular_solve(self._whitened(rows), "T").T
-        weights[:, system.base] = -own @ system.functions[self.order] @ system.drift_fit.T
+        return self._on_sites(self._triangular_solve(self._whitened(rows), "T").T)
+
+    def _on_sites(self, contrasts: np.ndarray) -> np.ndarray:
+        """Convert rows of weights on the contrasts to rows of weights on all sites."""
+        system, weights = self.system, np.empty((len(contrasts), len(self.system.sites)))
+        weights[:, self.order] = contrasts
+        weights[:, system.base] = -(contrasts @ system.functions[self.order]) @ system.drift_fit.T
         return weights
 
     def _whitened(self, rows: np.ndarray) -> np.ndarray:

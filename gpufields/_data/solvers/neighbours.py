@@ -64,13 +64,13 @@ def nearest(
 def _positions(covariance: DataCovariance, places: Places) -> np.ndarray:
     """The locations, transformed so that Euclidean distance is the model's anisotropic distance."""
     # For a tiny negative x, `x % period` rounds to the period itself. The second `%` maps that to 0.
-    centres, divisors = places.centres, np.maximum(covariance.periods, 1)
+    centres, divisors = places.centres, np.maximum(covariance.locator.periods, 1)
     wrapped = centres % divisors % divisors
-    return np.einsum("ij,kj->ik", np.where(covariance.periods, wrapped, centres), covariance.metric)
+    return np.einsum("ij,kj->ik", np.where(covariance.locator.periods, wrapped, centres), covariance.metric)
 
 
 def _tree(covariance: DataCovariance, positions: np.ndarray) -> cKDTree:
-    periods = covariance.metric.diagonal() * covariance.periods  # 0 for an axis that is not periodic
+    periods = covariance.metric.diagonal() * covariance.locator.periods  # 0 for an axis that is not periodic
     boxsize = periods * (1 + 1e-12) if periods.any() else None
     return cKDTree(positions, balanced_tree=False, compact_nodes=False, boxsize=boxsize)
 

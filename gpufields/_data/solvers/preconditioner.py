@@ -7,15 +7,15 @@ boxes of sites.
 """
 
 import itertools
-import math
-from abc import abstractmethod
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..._support.arrays import Array, LibraryArray, precision_of, to_numpy
-from ..._support.arrays.ops import ArrayOps
-from ..._support.arrays.tree import Node
+from ..._operators.algebra import Transposed, composed
+from ..._operators.components import Components
+from ..._operators.matrix import SparseMatrix
+from ..._operators.operator import Operator, Steps
+from ..._support.arrays import Array, LibraryArray
 from ..._support.machine.progress import counted
 from ..observations.places import Places
 from .neighbours import boxes_of, earlier_neighbours, neighbour_count
@@ -29,86 +29,18 @@ _COARSENING = 3
 _MAX_SIGNAL_TO_NOISE = 4
 
 
-class Gram(Node):
-    """A positive semidefinite matrix `Uᵀ U`. A preconditioner is a sum of these."""
+class Level(Transposed):
+    """The matrix `Uᵀ`, where the rows of the square sparse matrix `U` give standardised kriging errors."""
 
-    @abstractmethod
-    def times(self, ops: ArrayOps, x: Array) -> tuple[LibraryArray, LibraryArray]:
-        """For each row `x`, return `|U x|²` (as a column) and `Uᵀ U x`."""
+    operator: SparseMatrix
 
-    def whitened(self, ops: ArrayOps, times: Callable[[Array], Array], x: Array) -> LibraryArray:
-        """Compute `U K Uᵀ x` on the host, where `times` multiplies by `K`. This needs a square `U`."""
-        raise NotImplementedError
-
-    @property
-    def temporaries(self) -> int:
-        """The number of sparse matrix entries that `times` may copy per row of `x`."""
-        return 0
+    def covary(self, steps: Steps, x: Array) -> LibraryArray:
+        _, product = steps.ops.sparse_gram(self.operator.columns, self.operator.weights, x)
+        return product
 
 
-class OnSubset(Gram):
-    """The matrix `gram` acting on the subset `sites`, and zero elsewhere."""
-
-    sites: Array
-    gram: Gram
-
-    def times(self, ops: ArrayOps, x: Array) -> tuple[LibraryArray, LibraryArray]:
-        energy, back = self.gram.times(ops, ops.xp.take(x, self.sites, axis=1))
-        return energy, ops.add_at(ops.xp.zeros_like(x), self.sites, back)
-
-    @property
-    def temporaries(self) -> int:
-        return self.gram.temporaries
-
-
-class DenseRows(Gram):
-    """`Uᵀ U` for a dense matrix `U`, which is `rows`."""
-
-    rows: Array
-
-    def times(self, ops: ArrayOps, x: Array) -> tuple[LibraryArray, LibraryArray]:
-        errors = ops.matmul(x, self.rows.T)
-        return ops.xp.sum(errors * errors, axis=1, keepdims=True), ops.matmul(errors, self.rows)
-
-
-class Level(Gram):
-    """One level: `Uᵀ U` for a sparse `U` whose rows give the standardised kriging errors."""
-
-    #: The columns and values of the non-zeros of `U`, each with shape `(rows, neighbours + 1)`. The last
-    #: entry of a row is the diagonal.
-    index: Array
-    weights: Array
-    #: Each site's box, and its weight in that box's mean. Both are `None` at the finest level.
-    box: Array | None = None
-    share: Array | None = None
-
-    @property
-    def variances(self) -> np.ndarray:
-        """The kriging variance of each row."""
-        return to_numpy(self.weights)[:, -1] ** -2
-
-    @property
-    def temporaries(self) -> int:
-        return math.prod(self.index.shape)
-
-    def times(self, ops: ArrayOps, x: Array) -> tuple[LibraryArray, LibraryArray]:
-        if self.box is None or self.share is None:
-            errors, back = ops.sparse_gram(self.index, self.weights, x)
-        else:
-            means = ops.add_at(
-                ops.zeros((x.shape[0], self.index.shape[0]), precision_of(x)), self.box, x * self.share
-            )
-            errors, back = ops.sparse_gram(self.index, self.weights, means)
-            back = ops.xp.take(back, self.box, axis=1) * self.share
-        return ops.xp.sum(errors * errors, axis=1, keepdims=True), back
-
-    def whitened(self, ops: ArrayOps, times: Callable[[Array], Array], x: Array) -> LibraryArray:
-        spread = ops.sparse_add(ops.xp.zeros_like(x), self.index, self.weights, x)
-        return ops.sparse_times(self.index, self.weights, times(spread))
-
-
-def preconditioner_for(system: KrigingSystem, progress: bool) -> tuple[Level, ...]:
-    """Build the levels, finest first. The sum of their matrices `Uᵀ U` approximates `K⁻¹`."""
+def vecchia(system: KrigingSystem, progress: bool) -> tuple[Components, np.ndarray]:
+    """The sum of the levels, whose covariance matrix approximates `K⁻¹`; and the sites' kriging variances."""
     sites, covariance = system.sites, system.model
     functions = np.zeros((len(sites), 0))
     # Adding a random constant of large variance turns minus the variogram into a covariance.
@@ -116,17 +48,17 @@ def preconditioner_for(system: KrigingSystem, progress: bool) -> tuple[Level, ..
         functions = np.diag(np.sqrt(DIFFUSE_VARIANCE * system.scales))[sites.places.variable]
     finest = Regressions(covariance, sites.places, sites.error_variance, functions)
     with counted(len(sites), "neighbourhoods", progress) as count:
-        index, weights, variance = _factor(finest, count)
-    floor = system.floor(100 * index.shape[1])
+        level, variance = _factor(finest, count)
+    floor = system.floor(100 * (neighbour_count(sites.places) + 1))
     if not (is_regular := system.relative(variance) > floor).all():
         raise system.singular(np.flatnonzero(~is_regular), floor)
-    return Level(index, weights), *_coarser_levels(system, finest)
+    return Components(level.shape, (level, *_coarser_levels(system, finest))), variance
 
 
 def _factor(
     regressions: Regressions, count: Callable[[int], object] = lambda _: None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Compute one sparse factor. Returns `Level.index`, `Level.weights` and the kriging variances."""
+) -> tuple[Level, np.ndarray]:
+    """Compute one level, and its kriging variances. `count` is told how many more rows are done."""
     places, covariance = regressions.places, regressions.covariance
     neighbours = neighbour_count(places)
     index = np.empty((len(places), neighbours + 1), np.int32 if len(places) < 2**31 else np.int64)
@@ -136,10 +68,10 @@ def _factor(
             own = near[:, -1]
             index[own], weights[own], variance[own] = near, rows / np.sqrt(abs(variances[:, None])), variances
             count(len(own))
-    return index, weights, variance
+    return Level(variance.shape, SparseMatrix.of(index, weights, len(places))), variance
 
 
-def _coarser_levels(system: KrigingSystem, finest: Regressions) -> Iterator[Level]:
+def _coarser_levels(system: KrigingSystem, finest: Regressions) -> Iterator[Operator]:
     """Yield the coarser levels, which exist only for point data of one variable.
 
     The precision-weighted mean of a box is treated as one less noisy datum, at the grid point nearest to the
@@ -151,8 +83,7 @@ def _coarser_levels(system: KrigingSystem, finest: Regressions) -> Iterator[Leve
         return
     nugget, variogram = covariance.nuggets[channel.variable], covariance.from_variogram()
     noise = finest.error_variance + nugget + system.floor(1) * system.site_scales
-
-    unit = covariance.resolution
+    unit, max_signal = covariance.resolution, _MAX_SIGNAL_TO_NOISE * np.median(noise)
     cells = places.cells / unit
 
     def smooth_variogram(lags: np.ndarray) -> np.ndarray:
@@ -160,9 +91,7 @@ def _coarser_levels(system: KrigingSystem, finest: Regressions) -> Iterator[Leve
 
     extent, sides = np.ptp(cells, axis=0), np.ones(cells.shape[1])
     for side in (_COARSENING**power for power in itertools.count(1)):
-        is_hidden = smooth_variogram(np.diag(np.minimum(side, extent))) < _MAX_SIGNAL_TO_NOISE * np.median(
-            noise
-        )
+        is_hidden = smooth_variogram(np.diag(np.minimum(side, extent))) < max_signal
         if not (grows := is_hidden & (side < extent)).any():
             return
         sides[grows] *= _COARSENING
@@ -174,7 +103,7 @@ def _coarser_levels(system: KrigingSystem, finest: Regressions) -> Iterator[Leve
         rounding = 2 * (centres - np.rint(centres)) ** 2 @ smooth_variogram(np.diag(np.minimum(1, extent)))
         errors = 1 / precision - nugget + rounding
         coarse = Places.of(unit * np.rint(centres) + 0.0, channel.variable)
-        index, weights, variance = _factor(Regressions(covariance, coarse, errors, finest.functions[firsts]))
+        level, variance = _factor(Regressions(covariance, coarse, errors, finest.functions[firsts]))
         if not (variance > 0).all():
             return
-        yield Level(index, weights, box, share)
+        yield composed(SparseMatrix.of(box[:, None], share[:, None], len(centres)), level)

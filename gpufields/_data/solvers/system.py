@@ -14,7 +14,7 @@ import scipy.linalg
 
 from ..._support.arrays.rows import slabs
 from ..observations.covariance import DataCovariance
-from ..observations.drift import Basis
+from ..observations.drift import NO_DRIFT, Basis
 from ..observations.observations import Observations
 from ..observations.places import Places
 
@@ -34,11 +34,17 @@ class KrigingSystem:
 
     model: DataCovariance
     sites: Observations
-    basis: Basis
-    #: The variance of each variable, or its largest variogram value if it has no finite variance.
-    scales: np.ndarray
+    basis: Basis = NO_DRIFT
     #: The error bound of the covariances with which fields are drawn, relative to the largest of `scales`.
     plan_error: float = 0.0
+
+    @functools.cached_property
+    def scales(self) -> np.ndarray:
+        """The variance of each variable, or its largest variogram value if it has no finite variance."""
+        cells = np.vstack([self.sites.places.cells, self.model.locator.corners])
+        return np.sum(
+            [matrix.diagonal() * kernel.scale(cells) for matrix, kernel in self.model.parts], axis=0
+        )
 
     @functools.cached_property
     def covariance(self) -> DataCovariance:
