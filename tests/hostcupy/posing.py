@@ -11,12 +11,13 @@ JAX_STREAM, TORCH_STREAM = 8192, 4096
 
 
 def jax_as_gpu(monkeypatch):
-    from gpufields._backends.jax import backend, ffi, jobs, on_cuda
+    from gpufields._backends.jax import backend, ffi, on_cuda
 
     monkeypatch.setattr(backend, "_is_cuda", lambda device: True)
     monkeypatch.setattr(on_cuda.CudaKernels, "platform", "cpu")
-    monkeypatch.setattr(jobs, "TARGET", "gpufields_draw_on_harness")
-    monkeypatch.setattr(jobs, "register", lambda *_: ffi.register(jobs.TARGET, _run_for_xla, "cpu"))
+    monkeypatch.setattr(ffi, "TARGET", "gpufields_draw_on_harness")
+    register = ffi.register
+    monkeypatch.setattr(ffi, "register", lambda *_: register(_run_for_xla, "cpu"))
 
 
 def _run_for_xla(call):

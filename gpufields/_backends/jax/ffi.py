@@ -5,19 +5,27 @@ cache. The ctypes structures here declare only the leading members of those in X
 because minor versions of the interface only append members.
 """
 
+import atexit
+import contextlib
 import ctypes
 import functools
+import warnings
 from collections.abc import Callable
 from ctypes import CFUNCTYPE, POINTER, Structure, c_char_p, c_int, c_int64, c_size_t, c_uint32, c_void_p
 from typing import Any, NamedTuple
 
 import jax
 
+from ..cpu import switch
+
+#: The name of the custom call, on every platform.
+TARGET = "gpufields_draw"
+
 
 class Call(NamedTuple):
     """The arguments that the Python function receives for one execution of a custom call."""
 
-    #: The call's only attribute: a pickled `jobs.Job`.
+    #: The call's only attribute: a pickled description of the draw.
     job: bytes
     #: The addresses of XLA's input buffers.
     operands: tuple[int, ...]
@@ -76,9 +84,28 @@ _Frame = _structure(
 )
 
 
-def register(name: str, function: Function, platform: str) -> None:
-    """Register `function` as the custom call `name`. XLA raises if its major version differs."""
-    jax.ffi.register_ffi_target(name, _handler(function, platform != "cpu"), platform=platform)
+@functools.cache
+def register(function: Function, platform: str) -> str:
+    """Make `function` the platform's handler, once. Return the reason if that fails, and otherwise ""."""
+    if obstacle := switch.compiler_obstacle():  # XLA enters the handler through code that llvmlite compiles
+        return obstacle
+    try:
+        jax.ffi.register_ffi_target(TARGET, _handler(function, platform != "cpu"), platform=platform)
+    except RuntimeError as error:  # the major version of XLA's interface differs
+        obstacle = f"this JAX cannot call gpufields' kernels ({error})"
+        warnings.warn(f"{obstacle}: XLA draws the same fields, more slowly", RuntimeWarning, stacklevel=2)
+        return obstacle
+    atexit.register(_wait_for_programs, platform.lower())
+    return ""
+
+
+def _wait_for_programs(platform: str) -> None:
+    """Wait at exit for running programs, since one that called Python during its shutdown would abort it.
+
+    A device runs programs in order, so it is enough to wait for a new, trivial one.
+    """
+    with contextlib.suppress(Exception):
+        jax.block_until_ready([jax.device_put(0, each) + 1 for each in jax.local_devices(backend=platform)])
 
 
 @functools.cache

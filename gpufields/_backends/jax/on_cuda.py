@@ -8,22 +8,23 @@ time.
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import cupy
 import jax
 import numpy as np
 
+from ..._errors import BackendUnavailableError
 from ..._operators.noise.stream import Stream
 from ..._support.arrays import LibraryArray, Shape, itemsize
 from ..chunks import balanced_chunk_size
 from ..cuda.arena import Arena
 from ..cuda.backend import CudaBackend, fft_switch, open_backend
 from ..cuda.ops import CudaOps, foreign_stream
-from . import ffi, jobs
+from . import ffi
+from .kernels import Kernels, custom_call, job_of, on_buffers
+from .ops import JaxOps
 
-#: The largest fraction of XLA's memory that one chunk's temporaries may take.
-_MAX_MEMORY_FRACTION = 1 / 8
 #: Temporaries that overflow the scratch buffer come from CuPy's pool. If they exceed this size, the pool's
 #: idle memory is freed after the call.
 _MAX_POOL_BYTES = 2**26
@@ -31,9 +32,9 @@ _MAX_POOL_BYTES = 2**26
 _SPARE_BYTES = 2**20
 
 
-@dataclass(frozen=True)
-class CudaKernels:
-    """Implements `jobs.Kernels` for CUDA."""
+@dataclass(frozen=True, kw_only=True)
+class CudaKernels(Kernels):
+    """The kernels of a CUDA GPU."""
 
     #: The value of GPUFIELDS_CUDA_FFT.
     fft: str
@@ -41,8 +42,8 @@ class CudaKernels:
     device: int
     #: The budget for the temporaries of one chunk of fields.
     chunk_bytes: int
-    platform: ClassVar[str] = "cuda"
-    min_normals: ClassVar[int] = 2**22
+    min_normals: int = 2**22
+    platform = "cuda"
 
     def lowered(self, context: Any, operands: Any, tree: Any, max_memory: int | None) -> Any:
         """Choose the chunk size, and emit the custom call with a scratch buffer for one chunk."""
@@ -54,21 +55,16 @@ class CudaKernels:
         scratch_bytes = chunk * demand.work_bytes + _SPARE_BYTES
         scratch = jax.core.ShapedArray((math.ceil(scratch_bytes / 1024), 1024), np.uint8)
         with_scratch = context.replace(avals_out=[fields, scratch])
-        return jobs.lowered(with_scratch, operands, tree, (self.fft, chunk, scratch_bytes))[:1]
+        return custom_call(with_scratch, operands, tree, self.fft, chunk, scratch_bytes)[:1]
 
 
-def open_kernels(device: int, device_bytes: float) -> CudaKernels:
-    """Register the handler, or raise `BackendUnavailableError` if CuPy does not work.
-
-    `device_bytes` is the total memory that XLA may use on the device.
-    """
-    backend = open_backend(device)
-    with backend.ops.scope():
-        backend.check_complete()
-    jobs.register(run, "CUDA")
-    return CudaKernels(
-        fft_switch(), device, int(min(backend.chunk_bytes, _MAX_MEMORY_FRACTION * device_bytes))
-    )
+def open_kernels(ops: JaxOps) -> CudaKernels:
+    """Register the handler, or raise `BackendUnavailableError` if CuPy does not work."""
+    backend = open_backend(device := ops.home.local_hardware_id)
+    backend.check_complete()
+    if obstacle := ffi.register(run, "CUDA"):
+        raise BackendUnavailableError(obstacle)
+    return CudaKernels(fft=fft_switch(), device=device, chunk_bytes=ops.affordable(backend.chunk_bytes))
 
 
 class _OpsWithinCall(CudaOps):
@@ -86,26 +82,22 @@ def _backend(device: int, fft: str) -> CudaBackend:
 
 def run(call: ffi.Call) -> None:
     """Queue the draw of one custom call on XLA's stream. Each device may call from its own thread."""
-    job, device = jobs.job_of(call.job), cupy.cuda.runtime.pointerGetAttributes(call.results[0]).device
-    (fft, chunk, scratch_bytes), is_tile = job.options, job.drawable.max_fields == 1
+    drawable, source, fft, chunk, scratch_bytes = job_of(call.job)
+    device = cupy.cuda.runtime.pointerGetAttributes(call.results[0]).device
 
     def array_at(address: int, shape: Shape, dtype: str) -> LibraryArray:
         memory = cupy.cuda.UnownedMemory(address, math.prod(shape) * itemsize(dtype), None, device)
-        return cupy.ndarray(shape, dtype, cupy.cuda.MemoryPointer(memory, 0))
-
-    def array_for(operand: jobs.Operand) -> LibraryArray:
-        array = array_at(call.operands[operand.index], operand.shape, operand.dtype)
+        array = cupy.ndarray(shape, dtype, cupy.cuda.MemoryPointer(memory, 0))
         # The noise keys of an unbounded field's tile are computed on the host. So copy the tile's seed and
         # corner there, although that waits for the stream.
-        return array.get() if is_tile and operand.dtype == "uint32" else array
+        return array.get() if drawable.max_fields == 1 and dtype == "uint32" else array
 
     def queue_draw() -> int:
         """Return the bytes allocated beyond the scratch buffer, as in a new kernel's self-test."""
         arena = Arena(pool.malloc, array_at(call.results[1], (scratch_bytes,), "uint8").data)
         with cupy.cuda.using_allocator(arena.malloc):
-            drawable, source = job.filled(array_for)
-            out = array_at(call.results[0], (source.count, *drawable.shape), drawable.dtype)
-            _backend(device, fft).draw_in_chunks(drawable, source, chunk, out)
+            filled, noise, out = on_buffers(call, drawable, source, array_at)
+            _backend(device, fft).draw_in_chunks(filled, noise, chunk, out)
         return arena.bytes - scratch_bytes
 
     pool = cupy.get_default_memory_pool()

@@ -24,6 +24,9 @@ from .compiling import jit
 from .float64 import in_float64, off_tpu
 from .transforms import AcceleratorTransforms
 
+#: The largest fraction of an accelerator's memory that a draw's temporaries may take.
+_MAX_MEMORY_FRACTION = 1 / 8
+
 
 class _AcceleratorMemory(Memory):
     """The free memory of a GPU or TPU, as reported by JAX's allocator."""
@@ -61,10 +64,10 @@ class JaxOps(ArrayOps):
     def identity(self) -> Hashable:
         return "jax", self.home, self.device is not None, self.is_accelerator
 
-    @property
-    def device_bytes(self) -> float:
-        """The total memory that JAX may use on the device, or infinity if JAX reports no limit."""
-        return float((self.home.memory_stats() or {}).get("bytes_limit", math.inf))
+    def affordable(self, wanted: int) -> int:
+        """Limit the bytes of temporary memory to a fraction of all that JAX may use on the device."""
+        total = (self.home.memory_stats() or {}).get("bytes_limit", math.inf)
+        return int(min(wanted, _MAX_MEMORY_FRACTION * total))
 
     def for_accelerator(self) -> Self:
         """Return a copy that emits code for an accelerator, as when a CPU exports a program for a GPU."""

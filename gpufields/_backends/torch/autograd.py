@@ -12,15 +12,19 @@ from typing import Any
 
 import torch
 
-from ..._operators.algebra import CovarianceMatrix, OnFields, transposed
-from ..._operators.components import Components, anchor_adjoint, unanchored
-from ..._operators.factored import ByAmplitudes, factored
+from ..._operators.algebra import CovarianceMatrix, Transposed, transposed
+from ..._operators.components import Anchored, Components, anchor_adjoint
+from ..._operators.factored import ByAmplitudes
 from ..._operators.noise.stream import Given, Source
+from ..._operators.operator import Operator
 from ..._operators.torus import Torus
-from ..._support.arrays import LibraryArray, is_abstract
-from ..._support.arrays.tree import Tree, arrays, map_arrays
+from ..._support.arrays import LibraryArray, flat, is_abstract
+from ..._support.arrays.tree import arrays, map_arrays
 from ..base import Backend
 from ..maps import FieldMap
+
+#: A placeholder for a tensor that has been handed to `save_for_backward`.
+_SAVED: Any = object()
 
 
 def draw(backend: Backend, field_map: FieldMap, source: Source, max_memory: int | None) -> LibraryArray:
@@ -39,6 +43,14 @@ class _Call:
     source: Source
     max_memory: int | None
 
+    def restored(self, amplitudes: list[LibraryArray]) -> "_Call":
+        """Replace the operator's `_SAVED` placeholders with `amplitudes`, in order."""
+        if not amplitudes:  # keep the same operator, by which the kernels find their cached arrays
+            return self
+        remaining = iter(amplitudes)
+        field_map = map_arrays(lambda x: next(remaining) if x is _SAVED else x, self.field_map)
+        return replace(self, field_map=field_map)
+
 
 class _Draw(torch.autograd.Function):
     """The autograd function of a draw.
@@ -56,7 +68,7 @@ class _Draw(torch.autograd.Function):
             operator = map_arrays(lambda x: _SAVED if _has_gradient(x) else x, operator)
         linear = replace(call.field_map, operator=operator, mean=0.0)
         context.call = replace(call, field_map=linear, source=call.source if xi is None else Given(_SAVED))
-        context.shapes = [getattr(x, "shape", None) for x in (xi, mean)]
+        context.mean_shape = getattr(mean, "shape", None)
         context.save_for_backward(xi if amplitudes else None, *amplitudes)
         return call.backend.draw(call.field_map, call.source, call.max_memory)
 
@@ -64,106 +76,75 @@ class _Draw(torch.autograd.Function):
     def backward(context: Any, cotangent: LibraryArray) -> tuple[LibraryArray | None, ...]:
         call, (xi, *amplitudes) = context.call, context.saved_tensors
         _, needs_xi, needs_mean, *_ = context.needs_input_grad
-        xi_gradient, mean_gradient = None, cotangent.sum_to_size(context.shapes[1]) if needs_mean else None
-        if not is_plain(cotangent):
-            if xi is None and needs_xi:  # the gradient does not depend on the noise, so zeros will do
-                xi = call.backend.ops.zeros(context.shapes[0], call.field_map.dtype)
-            xi_gradient, *amplitude_gradients = _gradients_without_kernels(call, xi, amplitudes, cotangent)
-            return None, xi_gradient if needs_xi else None, mean_gradient, *amplitude_gradients
-        rows = Given(cotangent.reshape(len(cotangent), -1))
-        if needs_xi:
-            adjoint = FieldMap(
-                call.field_map.dtype, transposed(_restored(call.field_map, amplitudes).operator)
-            )
-            xi_gradient = call.backend.draw(adjoint, rows, call.max_memory).reshape(context.shapes[0])
-        source = call.source if xi is None else Given(xi)
-        return (
-            None,
-            xi_gradient,
-            mean_gradient,
-            *(_amplitude_gradients(call, amplitudes, source, rows) if amplitudes else ()),
-        )
+        with torch.enable_grad():
+            # Differentiate with respect to fresh views, to get partial derivatives even if the noise or the
+            # cotangent depends on the same amplitudes.
+            amplitudes = [x.view_as(x) for x in amplitudes]
+        call = replace(call.restored(amplitudes), source=call.source if xi is None else Given(xi))
+        if is_plain(cotangent):
+            adjoint = FieldMap(call.field_map.dtype, transposed(call.field_map.operator))
+            rows = Given(flat(cotangent))
+            xi_gradient = flat(call.backend.draw(adjoint, rows, call.max_memory)) if needs_xi else None
+            terms = _surrogate_terms(call, call.field_map.operator, call.source, cotangent)
+            amplitude_gradients = _gradients(terms, amplitudes) if amplitudes else ()
+        else:
+            xi_gradient, *amplitude_gradients = _gradients_without_kernels(call, amplitudes, cotangent)
+        mean_gradient = cotangent.sum_to_size(context.mean_shape) if needs_mean else None
+        return None, xi_gradient if needs_xi else None, mean_gradient, *amplitude_gradients
 
 
-def _gradients_without_kernels(
-    call: _Call, xi: LibraryArray | None, amplitudes: list[LibraryArray], cotangent: LibraryArray
-) -> tuple[LibraryArray | None, ...]:
+def _gradients(terms: Iterator[tuple[LibraryArray, LibraryArray]], variables: list[LibraryArray]) -> Any:
+    """Compute the gradients of `sum <f, w>` over the lazily computed `terms` `(f, w)`, with `w` fixed."""
+    with torch.enable_grad():
+        factors, weights = zip(*terms)
+    return torch.autograd.grad(factors, variables, weights, create_graph=torch.is_grad_enabled())
+
+
+def _gradients_without_kernels(call: _Call, amplitudes: list[LibraryArray], cotangent: LibraryArray) -> Any:
     """Compute the gradients of the noise and of each amplitude, by autograd on the generic tensor code.
 
     This serves cotangents whose memory the kernels cannot read, such as batched ones.
     """
-    if xi is None and not amplitudes:
-        return (None,)
-    is_differentiated = torch.is_grad_enabled()
+    backend, field_map, is_differentiated = call.backend, call.field_map, torch.is_grad_enabled()
     with torch.enable_grad():
-        noise = [] if xi is None else [xi.view_as(xi).requires_grad_()]
-        amplitudes = [x.view_as(x) for x in amplitudes]
-        field_map = _restored(call.field_map, amplitudes)
-        source = Given(noise[0] if noise else call.backend.normals(call.source, field_map.noise_size))
-        fields = field_map.draw(Backend(call.backend.ops), source)
-        found = torch.autograd.grad(fields, [*noise, *amplitudes], cotangent, create_graph=is_differentiated)
-    return found if noise else (None, *found)
-
-
-def _amplitude_gradients(
-    call: _Call, amplitudes: list[LibraryArray], source: Source, cotangent: Given
-) -> tuple[LibraryArray, ...]:
-    """Compute the gradient of `<cotangent, result>` with respect to each amplitude."""
-    is_differentiated = torch.is_grad_enabled()
-    with torch.enable_grad():
-        # Differentiate with respect to fresh views, to get partial derivatives even if the noise or the
-        # cotangent depends on the same amplitudes.
-        amplitudes = [x.view_as(x) for x in amplitudes]
-        terms = _surrogate_terms(
-            replace(call, field_map=_restored(call.field_map, amplitudes)), source, cotangent
-        )
-        factors, weights = zip(*terms)
-        return torch.autograd.grad(factors, amplitudes, weights, create_graph=is_differentiated)
+        # The gradient in the noise does not depend on the noise, so zeros will do if that is the only one.
+        xi = backend.ops.zeros((len(cotangent), field_map.noise_size), field_map.dtype)
+        xi = (xi + backend.normals(call.source, field_map.noise_size) if amplitudes else xi).requires_grad_()
+        fields = field_map.draw(Backend(backend.ops), Given(xi))
+    return torch.autograd.grad(fields, [xi, *amplitudes], cotangent, create_graph=is_differentiated)
 
 
 def _surrogate_terms(
-    call: _Call, source: Source, cotangent: Given
+    call: _Call, operator: Operator, source: Source, x: LibraryArray
 ) -> Iterator[tuple[LibraryArray, LibraryArray]]:
-    """Yield pairs `(f, w)` such that `sum <f, w>`, with `w` fixed, has the gradient of `<cotangent, result>`.
+    """Yield pairs `(f, w)` such that `sum <f, w>`, with `w` fixed, has the gradient of `<x, A xi>`.
 
     Each `f` is a differentiable function of the amplitudes. The pairs avoid FFTs whose only use would be to
-    recompute the result. `adjoint` and `covary` are draws too, whose `OnFields` operator is `Aᵀ` or `A Aᵀ`.
-    Any other operator is a sum of components, less its first value if it is *anchored*.
+    recompute the result. `adjoint` and `covary` are draws too, whose operator is `Aᵀ` or `A Aᵀ`.
     """
-    backend, dtype, operator = call.backend, call.field_map.dtype, call.field_map.operator
-    if isinstance(operator, OnFields):
-        adjoint = FieldMap(dtype, transposed(factored(operator.operator)))
-        of_source = adjoint.draw(backend, source)
-        if isinstance(operator, CovarianceMatrix):
-            of_cotangent = adjoint.draw(backend, cotangent)
-            yield from ((of_source, of_cotangent), (of_cotangent, of_source))
-        else:
-            yield of_source, cotangent.xi
+    if not any(map(_has_gradient, arrays(operator))):
         return
-    components, is_anchored = unanchored(operator)
-    assert isinstance(components, Components)
-    x: LibraryArray = cotangent.xi.reshape(-1, *operator.shape)
-    x = anchor_adjoint(backend.ops, x) if is_anchored else x
-    for member, member_source in components.with_sources(source):
-        if not any(map(_has_gradient, arrays(member))):
-            continue
-        if isinstance(member, Torus):
-            by_field = FieldMap(dtype, transposed(ByAmplitudes.of(backend.ops, member, member_source)))
-            rows: LibraryArray = backend.draw(by_field, Given(x.reshape(len(x), -1)), call.max_memory)
-            is_shared = len(rows) > 1 and not member.is_per_field
-            yield member.amplitude, (rows.sum(0) if is_shared else rows).reshape(member.amplitude.shape)
-        else:
-            yield member.adjoint(backend, x), backend.normals(member_source, member.noise_size)
-
-
-#: A placeholder for a tensor that has been handed to `save_for_backward`.
-_SAVED: Any = object()
-
-
-def _restored(tree: Tree, tensors: list[LibraryArray]) -> Tree:
-    """Replace the `_SAVED` placeholders in `tree` with `tensors`, in order."""
-    remaining = iter(tensors)
-    return map_arrays(lambda x: next(remaining) if x is _SAVED else x, tree) if tensors else tree
+    backend = call.backend
+    match operator:
+        case Transposed(operator=plan):  # <x, Aᵀ y> = <y, A x>
+            y = torch.reshape(backend.normals(source, plan.points), (-1, *plan.shape))
+            yield from _surrogate_terms(call, plan, Given(x), y)
+        case CovarianceMatrix(operator=plan):  # d<x, A Aᵀ y> = <x, dA Aᵀ y> + <y, dA Aᵀ x>
+            y = torch.reshape(backend.normals(source, plan.points), x.shape)
+            yield from _surrogate_terms(call, plan, Given(backend.adjoint(plan, y)), x)
+            yield from _surrogate_terms(call, plan, Given(backend.adjoint(plan, x)), y)
+        case Anchored(operator=plan):
+            yield from _surrogate_terms(call, plan, source, anchor_adjoint(backend.ops, x))
+        case Components():
+            for member, own in operator.with_sources(source):
+                yield from _surrogate_terms(call, member, own, x)
+        case Torus(amplitude=amplitude):
+            by_field = FieldMap(source.dtype, transposed(ByAmplitudes.of(backend.ops, operator, source)))
+            rows: LibraryArray = backend.draw(by_field, Given(flat(x)), call.max_memory)
+            is_shared = len(rows) > 1 and not operator.is_per_field
+            yield amplitude, (rows.sum(0) if is_shared else rows).reshape(amplitude.shape)
+        case _:
+            yield operator.adjoint(backend, x), backend.normals(source, operator.noise_size)
 
 
 def _has_gradient(x: object) -> bool:

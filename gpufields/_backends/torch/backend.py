@@ -6,20 +6,20 @@ are wrapped by `torch.func`, the generic code runs as ordinary tensor operations
 """
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import torch
 
 from ..._errors import BackendUnavailableError
-from ..._operators.algebra import covariance_matrix, transposed
 from ..._operators.noise.stream import Given, Source, Stream
 from ..._operators.operator import Operator
-from ..._support.arrays import LibraryArray, LibraryDevice, Precision, flat, is_traced, precision_of
+from ..._support.arrays import Array, LibraryArray, LibraryDevice, Precision, is_traced
 from ..._support.arrays.tree import arrays
 from ..base import Backend, Drawable
 from ..cpu.switch import kernel_obstacle
-from ..fusion import fusable
-from ..maps import FieldMap, Normals
+from ..foreign import ForeignBackend, describe_route, kernels_can_draw
+from ..maps import FieldMap
 from . import autograd
 from .compiled import Handle
 from .kernels import Kernels, kernels_for
@@ -46,7 +46,7 @@ def open_backend(device: LibraryDevice, workers: int | None = None) -> "TorchBac
     return TorchBackend(TorchOps(found), workers)
 
 
-class TorchBackend(Backend):
+class TorchBackend(ForeignBackend):
     """Draws fields as tensors on one device. `workers` limits the threads of the CPU kernels."""
 
     def __init__(self, ops: TorchOps, workers: int | None) -> None:
@@ -73,11 +73,8 @@ class TorchBackend(Backend):
             if name == "cpu" and kernel_obstacle():
                 return f"cpu, plain NumPy, because {kernel_obstacle()}"
             model = f", {torch.cuda.get_device_name(name)}" if name.startswith("cuda") else ""
-            try:
-                kernels_for(open_backend(name).ops.device, self.workers)
-            except BackendUnavailableError as reason:
-                return f"{name}{model}, tensor operations: {reason}"
-            return f"{name}{model}, our kernels"
+            route = describe_route(lambda: kernels_for(torch.device(name), None), "tensor operations")
+            return f"{name}{model}, {route}"
 
         return [(name, describe(name)) for name in names]
 
@@ -93,7 +90,8 @@ class TorchBackend(Backend):
         if kernels := self._kernels_for(drawable, source):
             return self._draw_with_kernels(kernels, drawable, source, max_memory, out)
         drawable = drawable.for_all_chunks(self.ops)
-        if out is None and isinstance(drawable, FieldMap) and self._fits_autograd_function(drawable, source):
+        is_plain = out is None and self.kernels and not _has_wrapped_tensors((drawable, source))
+        if is_plain and isinstance(drawable, FieldMap) and kernels_can_draw(drawable.plan):
             return autograd.draw(self, drawable, source, max_memory)
         return self.ops.memory.recovering(functools.partial(super().draw, drawable, source, max_memory, out))
 
@@ -119,46 +117,22 @@ class TorchBackend(Backend):
 
     # The individual steps, for draws that the kernels cannot take as a whole
 
-    def normals(self, source: Source, size: int, out: LibraryArray | None = None) -> LibraryArray:
-        if self.kernels and isinstance(source, Stream) and size:
-            return self._draw_with_kernels(self.kernels, Normals(source.dtype, size), source, None, None)
-        return super().normals(source, size)
+    def kernels_take(self, operator: Operator, source: Source) -> bool:
+        if kernels_can_draw(operator):  # the autograd function can supply the gradients
+            return bool(self.kernels) and not _has_wrapped_tensors((operator, source))
+        return bool(self._kernels_for(operator, source))
+
+    def draw_step(self, drawable: Drawable, source: Source) -> LibraryArray:
+        if isinstance(drawable, FieldMap) and is_traced(drawable.mean):
+            return self.draw_step(replace(drawable, mean=0.0), source) + drawable.mean
+        return self.draw(drawable, source, None) if self.kernels else drawable.draw(Backend(self.ops), source)
 
     def apply(
-        self,
-        operator: Operator,
-        source: Source,
-        mean: float | LibraryArray = 0.0,
-        out: LibraryArray | None = None,
+        self, operator: Operator, source: Source, mean: float | Array = 0.0, out: Array | None = None
     ) -> LibraryArray:
-        if kernels := self._kernels_for(operator, source):
-            fields = self._draw_with_kernels(kernels, FieldMap(source.dtype, operator), source, None, None)
-            return fields + mean if isinstance(mean, torch.Tensor) or mean else fields
-        if isinstance(source, Given):
-            source = Given(source.normals(self.ops, operator.noise_size))
-        if self._fits_autograd_function(field_map := FieldMap(source.dtype, operator, mean), source):
-            return autograd.draw(self, field_map, source, None)
-        if self.kernels and isinstance(source, Stream):
-            source = Given(self.normals(source, operator.noise_size))
-        return super().apply(operator, source, mean, out)
-
-    def adjoint(self, operator: Operator, x: LibraryArray, out: LibraryArray | None = None) -> LibraryArray:
-        field_map, rows = FieldMap(precision_of(x), transposed(operator)), Given(flat(x))
-        uses_kernels = self._fits_autograd_function(field_map, rows)
-        return self.draw(field_map, rows, None) if uses_kernels else super().adjoint(operator, x)
-
-    def covary(
-        self,
-        operator: Operator,
-        x: LibraryArray,
-        onto: LibraryArray | None = None,
-        out: LibraryArray | None = None,
-    ) -> LibraryArray:
-        field_map, rows = FieldMap(precision_of(x), covariance_matrix(operator)), Given(flat(x))
-        if x.shape[1:] != operator.shape or not self._fits_autograd_function(field_map, rows):
-            return super().covary(operator, x, onto)
-        product = self.draw(field_map, rows, None)
-        return product if onto is None else onto + product
+        if self.kernels and isinstance(source, Stream) and not self.kernels_take(operator, source):
+            source = Given(self.normals(source, operator.noise_size))  # the kernels can still make the noise
+        return super().apply(operator, source, mean)
 
     def work_bytes(self, operator: Operator, source: Source) -> int:
         if kernels := self._kernels_for(operator, source):
@@ -169,11 +143,6 @@ class TorchBackend(Backend):
         """The kernels, or `None` if a tensor in `trees` needs gradients or is wrapped by a transform."""
         has_gradient = torch.is_grad_enabled() and any(map(is_traced, arrays(trees)))
         return None if has_gradient or _has_wrapped_tensors(trees) else self.kernels
-
-    def _fits_autograd_function(self, field_map: FieldMap, source: Source) -> bool:
-        """Whether `autograd.draw` can run this draw, and its backward pass, with the kernels."""
-        is_tuned = field_map.plan.has_kernels or fusable(field_map.plan)
-        return bool(self.kernels and is_tuned) and not _has_wrapped_tensors((field_map, source))
 
 
 def _has_wrapped_tensors(tree: object) -> bool:

@@ -1,7 +1,6 @@
 """Runs the NumPy or CuPy back end's fast kernels directly on the memory of PyTorch tensors."""
 
 import contextlib
-import importlib
 import weakref
 from typing import Any
 
@@ -11,6 +10,7 @@ from ..._errors import BackendUnavailableError
 from ..._support.arrays import LibraryArray, LibraryDevice, tree
 from ..base import Backend
 from ..cpu.backend import open_backend as open_cpu
+from ..foreign import import_on_cuda
 
 #: The cache of `Kernels.views`. It maps each node to its copy with views, for as long as the node lives.
 _VIEWS: weakref.WeakKeyDictionary[object, Any] = weakref.WeakKeyDictionary()
@@ -58,8 +58,4 @@ def kernels_for(device: LibraryDevice, workers: int | None) -> Kernels:
         return Kernels(open_cpu(None, workers))
     if device.type != "cuda" or torch.version.hip:
         raise BackendUnavailableError("gpufields has no kernels for this kind of device")
-    try:
-        on_cuda = importlib.import_module(".on_cuda", __package__)
-    except (ImportError, OSError, RuntimeError) as error:
-        raise BackendUnavailableError(f"CuPy does not import ({error})") from error
-    return on_cuda.CudaKernels(device, device.index)
+    return import_on_cuda(__package__).CudaKernels(device, device.index)
