@@ -5,72 +5,48 @@ XLA's scratch memory. CuPy's `MemoryPool` cannot do this job: in CuPy 14.2, a po
 release its blocks.
 """
 
+import weakref
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import cupy
 
-#: A CuPy allocator: a function from a size in bytes to device memory.
-Allocator = Callable[[int], cupy.cuda.MemoryPointer]
 #: The alignment that CuPy's own pool gives.
-ALIGNMENT_BYTES = 512
+_ALIGNMENT_BYTES = 512
 
 
-class _Block:
-    """One contiguous allocation of `size` bytes, and the ranges of it that are in use."""
-
-    def __init__(self, memory: cupy.cuda.MemoryPointer, size: int) -> None:
-        self.memory, self.size = memory, size
-        #: The ranges in use, as a mapping from start offset to end offset.
-        self.in_use: dict[int, int] = {}
-
-    def first_gap(self, size: int) -> int | None:
-        """The offset of the first free range of at least `size` bytes, or `None` if there is none."""
-        gap = 0
-        for start, stop in [*sorted(self.in_use.copy().items()), (self.size, self.size)]:
-            if start - gap >= size:
-                return gap
-            gap = stop
-        return None
-
-
+@dataclass(frozen=True, eq=False)
 class _Lease:
-    """Marks a range of a block as in use, until this object is garbage-collected."""
+    """A range of addresses in a block, which is in use for as long as this object lives."""
 
-    def __init__(self, block: _Block, start: int, size: int) -> None:
-        self._block, self._start = block, start
-        block.in_use[start] = start + size
-
-    def __del__(self) -> None:
-        del self._block.in_use[self._start]
+    block: cupy.cuda.MemoryPointer
+    start: int
+    stop: int
 
 
 class Arena:
-    """Allocates from `memory`, if given, and calls the allocator `grow` whenever it needs a new block."""
+    """Allocates from blocks of memory, and calls the CuPy allocator `grow` whenever it needs a new one."""
 
-    def __init__(self, grow: Allocator, memory: cupy.cuda.MemoryPointer | None = None) -> None:
+    def __init__(self, grow: Callable[[int], cupy.cuda.MemoryPointer]) -> None:
         self.grow = grow
-        self._blocks = [] if memory is None else [_Block(memory, memory.mem.size)]
-
-    @property
-    def bytes(self) -> int:
-        """The total size of the blocks, whether in use or not."""
-        return sum(block.size for block in self._blocks)
+        #: Each block, with its size in bytes.
+        self.blocks: list[tuple[cupy.cuda.MemoryPointer, int]] = []
+        self._leases = weakref.WeakSet[_Lease]()
 
     def malloc(self, size: int) -> cupy.cuda.MemoryPointer:
-        size = max(ALIGNMENT_BYTES, size + -size % ALIGNMENT_BYTES)
-        for block in self._blocks:
-            if (start := block.first_gap(size)) is not None:
-                break
-        else:
-            block, start = _Block(self.grow(size), size), 0
-            self._blocks.append(block)
-        lease, whole = _Lease(block, start, size), block.memory
-        return cupy.cuda.MemoryPointer(
-            cupy.cuda.UnownedMemory(whole.ptr + start, size, lease, whole.device_id), 0
-        )
+        size = max(_ALIGNMENT_BYTES, size + -size % _ALIGNMENT_BYTES)
+        for block, block_size in self.blocks:
+            leases = [lease for lease in self._leases if lease.block is block]
+            gap_starts = [block.ptr, *sorted(lease.stop for lease in leases)]
+            gap_stops = [*sorted(lease.start for lease in leases), block.ptr + block_size]
+            for start, stop in zip(gap_starts, gap_stops):
+                if stop - start >= size:
+                    self._leases.add(lease := _Lease(block, start, start + size))
+                    return pointer_to(start, size, lease, block.device_id)
+        self.blocks.append((self.grow(size), size))
+        return self.malloc(size)
 
 
-def underlying(allocator: Allocator) -> Allocator:
-    """Return the allocator that really supplies memory: `grow` for an arena's `malloc`, else `allocator`."""
-    owner = getattr(allocator, "__self__", None)
-    return owner.grow if isinstance(owner, Arena) else allocator
+def pointer_to(address: int, size: int, owner: object, device: int) -> cupy.cuda.MemoryPointer:
+    """A pointer to `size` bytes that CuPy did not allocate. It keeps their `owner` alive."""
+    return cupy.cuda.MemoryPointer(cupy.cuda.UnownedMemory(address, size, owner, device), 0)

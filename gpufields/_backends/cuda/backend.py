@@ -23,11 +23,10 @@ from ..._support.machine.memory import format_bytes
 from ..base import Drawable
 from ..fusion import Addends, Fusable, FusingBackend, fusable
 from ..maps import FieldMap
-from . import graphs, install, levels, noise
-from .around_cufft import AroundCufft, finish
-from .fused.checked import CheckedFused
-from .fused.products import Fused, fits_panels, supports
+from . import around_cufft, graphs, install, levels, noise
+from .fused import checked, passes
 from .ops import CudaOps
+from .products import Product
 
 _FFT_VARIABLE = "GPUFIELDS_CUDA_FFT"
 #: The number of points in the smallest torus that uses the fused kernels, for each value of
@@ -36,8 +35,6 @@ _FFT_VARIABLE = "GPUFIELDS_CUDA_FFT"
 _MIN_FUSED_POINTS = {"auto": 2**13, "fused": 0, "cufft": math.inf}
 #: The most grid dimensions that the kernels handle. Grids with more use generic array operations.
 _MAX_AXES = 3
-
-Engine = AroundCufft | Fused | CheckedFused
 
 
 def open_backend(device: LibraryDevice, workers: int | None = None) -> "CudaBackend":
@@ -52,16 +49,12 @@ def open_backend(device: LibraryDevice, workers: int | None = None) -> "CudaBack
         raise ValueError(f"device must be below {count}, the number of CUDA devices; got {index}")
     install.cufft()
     install.check_compiler(index)
-    return CudaBackend(CudaOps(index), fft_switch())
-
-
-def fft_switch() -> str:
-    """The value of GPUFIELDS_CUDA_FFT: "auto" (the default), "fused" or "cufft"."""
-    return checks.choice(os.environ.get(_FFT_VARIABLE) or "auto", _FFT_VARIABLE, list(_MIN_FUSED_POINTS))
+    fft = checks.choice(os.environ.get(_FFT_VARIABLE) or "auto", _FFT_VARIABLE, list(_MIN_FUSED_POINTS))
+    return CudaBackend(CudaOps(index), fft)
 
 
 class CudaBackend(FusingBackend):
-    """Draws fields on one GPU. `fft` is the value of GPUFIELDS_CUDA_FFT."""
+    """Draws fields on one GPU. `fft` is the value of GPUFIELDS_CUDA_FFT: "auto", "fused" or "cufft"."""
 
     chunk_bytes = 2**31  # enough that Python queues a chunk far faster than a GPU draws it
     unchecked_bytes = 2**20  # small, since other users of a GPU often leave little memory free
@@ -69,9 +62,7 @@ class CudaBackend(FusingBackend):
 
     def __init__(self, ops: CudaOps, fft: str) -> None:
         super().__init__(ops)
-        self._min_fused_points = _MIN_FUSED_POINTS[fft]
-        self._cufft = AroundCufft(ops)
-        self._fused = CheckedFused(ops) if fft == "auto" else Fused(ops)
+        self.fft = fft
 
     def devices(self) -> list[tuple[LibraryDevice, str]]:
         def describe(device: LibraryDevice) -> str:
@@ -117,33 +108,40 @@ class CudaBackend(FusingBackend):
 
     def draw_torus(self, torus: Torus, source: Source, addends: Addends, out: LibraryArray) -> LibraryArray:
         out = cupy.empty((source.count, *torus.shape), source.dtype) if out is None else out
-        self._engine(torus, source.dtype).draw(torus, source, addends, out)
-        return out
+        noise = source if isinstance(source, Stream) else source.normals(self.ops, torus.noise_size)
+        return self._run(Product("apply", torus, noise, addends, out))
 
     def covary_torus(
         self, torus: Torus, x: LibraryArray, addends: Addends, out: LibraryArray
     ) -> LibraryArray:
         out = cupy.empty((len(x), *torus.shape), x.dtype) if out is None else out
-        self._engine(torus, x.dtype.name).covary(torus, x, addends, out)
-        return out
+        return self._run(Product("covary", torus, x, addends, out))
 
     def adjoint_torus(self, torus: Torus, x: LibraryArray, xi: LibraryArray) -> None:
-        self._engine(torus, x.dtype.name).adjoint(torus, x, xi)
+        self._run(Product("adjoint", torus, x, Addends(), xi))
 
     def add_up(self, addends: Addends, out: LibraryArray) -> LibraryArray:
         out = cupy.empty(*addends.shape_and_dtype()) if out is None else out
-        finish(self.ops, None, addends, out)
+        around_cufft.finish(self.ops, None, addends, out)
         return out
 
-    def _engine(self, torus: Torus, dtype: Precision) -> Engine:
+    def _run(self, product: Product) -> LibraryArray:
+        is_fused = self._is_fused(product.torus, product.out.dtype.name)
+        is_trusted = is_fused and (self.fft == "fused" or checked.is_verified(self.ops, product))
+        (passes if is_trusted else around_cufft).run(self.ops, product)
+        return product.out
+
+    def _is_fused(self, torus: Torus, dtype: Precision) -> bool:
         """Choose the fused kernels if the torus is large enough and they support it, and otherwise cuFFT."""
-        is_large = math.prod(torus.torus) >= self._min_fused_points
-        return self._fused if is_large and supports(torus.torus, dtype, self.ops.device) else self._cufft
+        has_failed = self.fft == "auto" and self.ops.device in checked.FAILED_DEVICES
+        is_large = math.prod(torus.torus) >= _MIN_FUSED_POINTS[self.fft]
+        return is_large and not has_failed and passes.supports(torus.torus, dtype, self.ops.device)
 
     def work_bytes(self, operator: Operator, source: Source) -> int:
         if not (parts := self.fusable(operator)):
             return super().work_bytes(operator, source)
-        values = sum(self._engine(torus, source.dtype).work_values(torus) for torus in parts.tori)
+        engines = (passes if self._is_fused(torus, source.dtype) else around_cufft for torus in parts.tori)
+        values = sum(engine.work_values(torus) for engine, torus in zip(engines, parts.tori))
         # Allow two arrays per further torus, one for anchoring, and three copies of the smooth parts' noise.
         values += (2 * len(parts.tori[1:]) + parts.anchored) * parts.points + 3 * parts.smooth_noise_size
         values += sum(self._smooth_work_values(parts, smooth, source.dtype) for smooth in parts.smooths)
@@ -151,10 +149,8 @@ class CudaBackend(FusingBackend):
 
     def _smooth_work_values(self, parts: Fusable, smooth: Smooth, dtype: Precision) -> int:
         """The temporary memory for interpolating a smooth component, in real numbers per field."""
-        is_fused = (
-            parts.tori and self._engine(parts.tori[0], dtype) is self._fused and len(parts.smooths) == 1
-        )
-        if is_fused and (last := Addends(((smooth, None),)).panels_along(-1, fits_panels)):
+        is_fused = parts.tori and self._is_fused(parts.tori[0], dtype) and len(parts.smooths) == 1
+        if is_fused and (last := Addends(((smooth, None),)).panels_along(-1, passes.fits_panels)):
             # The last fused kernel interpolates along the last axis, so only the nodes are stored there.
             return 3 * parts.points // last.size * last.inputs
         return 2 * parts.points
@@ -165,7 +161,7 @@ class CudaBackend(FusingBackend):
     def needs_equal_chunks(self, drawable: Drawable) -> bool:
         """True if cuFFT may be used, since each batch size would need a cuFFT plan of its own."""
         parts = self.fusable(drawable.plan) if isinstance(drawable, FieldMap) else None
-        return not parts or any(self._engine(torus, drawable.dtype) is self._cufft for torus in parts.tori)
+        return not parts or not all(self._is_fused(torus, drawable.dtype) for torus in parts.tori)
 
     def draw(
         self, drawable: Drawable, source: Source, max_memory: int | None, out: LibraryArray | None = None

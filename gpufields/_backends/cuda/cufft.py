@@ -13,18 +13,17 @@ import weakref
 from ctypes import byref, c_int, c_size_t, c_void_p
 
 import cupy
-from cupy.cuda import cufft
+import numpy as np
 
-from ..._support.arrays import LibraryArray, Shape
+from ..._support.arrays import LibraryArray, Shape, pad
+from ..._support.arrays.fft import Transforms
 from ..._support.machine.cache import CACHE
-from . import graphs
+from . import graphs, install
 
 #: The number of plans that are cached. Each holds its twiddle factors on the device.
 _MAX_PLANS = 64
 #: cuFFT's kinds of transform, by the NumPy type characters of the input and the output.
 _KINDS = {"FF": "C2C", "fF": "R2C", "Ff": "C2R", "DD": "Z2Z", "dD": "D2Z", "Dd": "Z2D"}
-#: The statuses with which planning reports a failed allocation: CUFFT_ALLOC_FAILED and CUFFT_INTERNAL_ERROR.
-_OUT_OF_MEMORY_STATUSES = 2, 5
 
 
 class _Plan:
@@ -37,17 +36,14 @@ class _Plan:
         _call("cufftCreate", byref(self._handle))
         weakref.finalize(self, _library().cufftDestroy, self._handle).atexit = False
         _call("cufftSetAutoAllocation", self._handle, 0)
-        lengths, contiguous, code = (
-            (c_int * len(sizes))(*sizes),
-            (None, 1, 0),
-            getattr(cufft, f"CUFFT_{kind}"),
-        )
+        lengths, contiguous = (c_int * len(sizes))(*sizes), (None, 1, 0)
+        code = getattr(install.cufft(), f"CUFFT_{kind}")
         layout = len(sizes), lengths, *contiguous, *contiguous
         _call("cufftMakePlanMany", self._handle, *layout, code, batch, byref(self._work_bytes))
 
     def execute(self, x: LibraryArray, out: LibraryArray, inverse: bool) -> None:
         work = cupy.cuda.alloc(max(self._work_bytes.value, 1))
-        sign = [cufft.CUFFT_INVERSE if inverse else cufft.CUFFT_FORWARD] if x.dtype == out.dtype else []
+        sign = [1 if inverse else -1] if x.dtype == out.dtype else []  # of the exponent
         graphs.keep(self)
         with self._lock:
             _call("cufftSetStream", self._handle, c_void_p(cupy.cuda.get_current_stream().ptr))
@@ -65,11 +61,26 @@ drop_plans = _plan.cache_clear
 CACHE.on_clear.append(drop_plans)
 
 
-def is_out_of_memory(error: Exception) -> bool:
-    return isinstance(error, cufft.CuFFTError) and error.result in _OUT_OF_MEMORY_STATUSES
+class CudaTransforms(Transforms):
+    """Unnormalised FFTs of CuPy arrays along one axis, which leave their input intact."""
+
+    limited_library = "cuFFT"
+
+    def transform(self, kind: str, x: LibraryArray, size: int, axis: int) -> LibraryArray:
+        to_real, frequencies = kind == "irfft", size // 2 + 1
+        result = x.real.dtype if to_real else np.result_type(x.dtype, 1j)
+        x = cupy.moveaxis(pad(x, axis, frequencies if to_real else size), axis, -1)
+        self.check_size((*x.shape[:-1], size))
+        if size == 1:
+            out = (x.real if to_real else x).astype(result)
+        else:
+            x = x.copy(order="C") if to_real else cupy.ascontiguousarray(x)
+            out = cupy.empty((*x.shape[:-1], frequencies if x.dtype.kind == "f" else size), result)
+            execute(x, out, (size,), inverse=kind.startswith("i"))
+        return cupy.moveaxis(out, -1, axis)
 
 
-def execute(x: LibraryArray, out: LibraryArray, sizes: Shape, inverse: bool) -> None:
+def execute(x: LibraryArray, out: LibraryArray, sizes: Shape, inverse: bool = False) -> None:
     """Write the unnormalised FFT of `x`, over its last `len(sizes)` axes, into `out`.
 
     `x` must be contiguous, and cuFFT may overwrite it. The dtypes select a real or a complex transform, and
@@ -84,7 +95,7 @@ def execute(x: LibraryArray, out: LibraryArray, sizes: Shape, inverse: bool) -> 
 
 def _call(name: str, *arguments: object) -> None:
     if status := getattr(_library(), name)(*arguments):
-        raise cufft.CuFFTError(status)
+        raise install.cufft().CuFFTError(status)
 
 
 @functools.cache

@@ -63,9 +63,9 @@ def _unavailable_on_error(library: str) -> Iterator[None]:
 
 @functools.cache
 def cufft() -> ModuleType:
-    """Import and return our module `cufft.py`, which loads the cuFFT library."""
+    """Import and return CuPy's module for cuFFT, which loads the cuFFT library."""
     with _unavailable_on_error("cuFFT"):
-        return importlib.import_module(".cufft", __package__)
+        return importlib.import_module("cupy.cuda.cufft")
 
 
 @functools.cache
@@ -88,4 +88,4 @@ def cublas_handle(device: int) -> tuple[int, contextlib.AbstractContextManager[o
 def versions() -> str:
     """The versions of the CUDA libraries, as text for bug reports and benchmark results."""
     driver, runtime = cupy.cuda.runtime.driverGetVersion(), cupy.cuda.runtime.runtimeGetVersion()
-    return f"driver {driver}, runtime {runtime}, cuFFT {cufft().cufft.getVersion()}"
+    return f"driver {driver}, runtime {runtime}, cuFFT {cufft().getVersion()}"

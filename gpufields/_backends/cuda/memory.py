@@ -11,12 +11,13 @@ from cupy.cuda import runtime
 from ..._errors import SizeLimitError
 from ..._support.machine.cache import CACHE
 from ..._support.machine.memory import UNCHECKED_BYTES, Memory, host_free_bytes
-from . import graphs, install
-from .arena import underlying
+from . import cufft, graphs
+from .arena import Arena
 
 T = TypeVar("T")
-#: Phrases in the out-of-memory errors of cuBLAS, the CUDA runtime and PyTorch's allocator, respectively.
-_OUT_OF_MEMORY_PHRASES = ("ALLOC_FAILED", "MemoryAllocation", "out of memory")
+#: Phrases in the out-of-memory errors of cuBLAS and cuFFT, the CUDA runtime and PyTorch's allocator. cuFFT
+#: can also report a failed allocation as an internal error.
+_OUT_OF_MEMORY_PHRASES = ("ALLOC_FAILED", "MemoryAllocation", "out of memory", "CUFFT_INTERNAL_ERROR")
 
 
 class CudaMemory(Memory):
@@ -30,8 +31,11 @@ class CudaMemory(Memory):
 
         If the allocator does not reveal its idle memory, the bound is the device's whole memory.
         """
+        allocator = cupy.cuda.get_allocator()
+        if isinstance(arena := getattr(allocator, "__self__", None), Arena):
+            allocator = arena.grow
         try:
-            block = underlying(cupy.cuda.get_allocator())(1)  # one byte reveals the type of allocator
+            block = allocator(1)  # one byte reveals the type of allocator
         except MemoryError:
             return 0.0
         is_managed = runtime.pointerGetAttributes(block.ptr).type == runtime.memoryTypeManaged
@@ -84,7 +88,7 @@ class CudaMemory(Memory):
     def release(self) -> None:
         """Free this device's entries in gpufields' cache, cuFFT's plans, and the pools' idle blocks."""
         CACHE.evict(self.identity)
-        install.cufft().drop_plans()
+        cufft.drop_plans()
         graphs.free_destroyed()
         gc.collect()
         cupy.get_default_memory_pool().free_all_blocks()
@@ -97,6 +101,4 @@ def is_out_of_memory(error: Exception) -> bool:
     """Whether `error` is a failed allocation, as opposed to a size limit that no free memory would lift."""
     if isinstance(error, MemoryError):
         return not isinstance(error, SizeLimitError)
-    return install.cufft().is_out_of_memory(error) or any(
-        words in str(error) for words in _OUT_OF_MEMORY_PHRASES
-    )
+    return any(words in str(error) for words in _OUT_OF_MEMORY_PHRASES)

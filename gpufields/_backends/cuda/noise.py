@@ -7,7 +7,7 @@ transform makes a "block" of two normals. The kernels are in common.cu and draw.
 import cupy
 import numpy as np
 
-from ..._operators.noise.lattice import NoiseLines, Run
+from ..._operators.noise.lattice import NoiseLines
 from ..._operators.noise.stream import Stream, blocks_for
 from ..._support.arrays import LibraryArray, Precision
 from .launch import NULL, launch, u32, u64
@@ -23,11 +23,11 @@ def _as_uint64(words: np.ndarray) -> np.uint64:
 
 
 def seed_arguments(stream: Stream) -> list[object]:
-    """The kernel arguments `states, state_stride, seed, start`, which common.cu calls `SEEDS`."""
-    state = stream.state
+    """The kernel arguments that common.cu calls `SEEDS`, and the index of the stream's first block."""
+    state, first_block = stream.state, u32(stream.offset // 2)
     if isinstance(state, cupy.ndarray):  # a JAX program's seeds are known only on the device
-        return [cupy.ascontiguousarray(state), u32(state.shape[-1] * (state.ndim - 1)), NULL, NULL]
-    return [NULL, u32(0), _as_uint64(state[:2]), _as_uint64(state[2:])]
+        return [cupy.ascontiguousarray(state), u32(4 if state.ndim == 2 else 0), NULL, NULL, first_block]
+    return [NULL, u32(0), _as_uint64(state[:2]), _as_uint64(state[2:]), first_block]
 
 
 def row_arguments(xi: LibraryArray) -> list[LibraryArray]:
@@ -51,7 +51,7 @@ def normals(stream: Stream, size: int, scale: LibraryArray | None = None) -> Lib
     blocks, wanted = blocks_for(stream.offset, size)
     out = cupy.empty((stream.count, 2 * len(blocks)), stream.dtype)
     scaling = [NULL if scale is None else scale, u32(wanted.start), u64(size)]
-    arguments = [out, *seed_arguments(stream), u32(blocks.start), u32(len(blocks)), *scaling]
+    arguments = [out, *seed_arguments(stream), u32(len(blocks)), *scaling]
     launch("normals", stream.dtype, stream.count, len(blocks) / BLOCKS_PER_THREAD, arguments)
     return out[:, wanted]
 
@@ -62,17 +62,11 @@ def lines(noise: NoiseLines, dtype: Precision) -> LibraryArray:
     This matches `NoiseLines.normals`. One launch per leading axis hashes that coordinate into each line's
     key, and a last launch generates the normals along the lines.
     """
-    keys, count = NULL, 1
-
-    def run_kernel(kernel: str, out: LibraryArray, run: Run) -> LibraryArray:
-        size, counter = (
-            count * run.steps,
-            [_as_uint64(run.first), u32(run.steps), u32(run.period), u32(run.shift)],
-        )
-        launch(kernel, dtype, 1, size, [out, u32(size), keys, _as_uint64(np.ravel(noise.root)), *counter])
-        return out
-
-    for run in noise.across:
-        keys = run_kernel("line_keys", cupy.empty((count * run.steps, 2), "uint32"), run)
-        count *= run.steps
-    return run_kernel("lines", cupy.empty((count, 2 * noise.along.steps), dtype), noise.along)
+    keys, count, root = NULL, 1, _as_uint64(np.ravel(noise.root))
+    for axis, run in enumerate((*noise.across, noise.along)):
+        is_last, count = axis == len(noise.across), count * run.steps
+        out = cupy.empty((count, 2), dtype if is_last else "uint32")
+        counter = _as_uint64(run.first), u32(run.steps), u32(run.period), u32(run.shift)
+        launch("lines" if is_last else "line_keys", dtype, 1, count, [out, u32(count), keys, root, *counter])
+        keys = out
+    return out.reshape(-1, 2 * noise.along.steps)

@@ -18,9 +18,9 @@ from ..._support.arrays.functions import FUSERS
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.stencils import Stencils
 from . import cublas, elementwise, graphs, namespace
+from .cufft import CudaTransforms
 from .launch import WORDS_PER_UPLOAD, launch, three_sides, u32, u64
 from .memory import CudaMemory
-from .transforms import CudaTransforms
 
 # Run `@elementwise` functions of CuPy arrays as single kernels.
 FUSERS[cupy.ndarray] = elementwise.run
@@ -54,7 +54,6 @@ class CudaOps(ArrayOps):
     is_accelerator = True
     sparse_copies = 0
     memory: CudaMemory
-    transforms: CudaTransforms
 
     def __init__(self, index: int) -> None:
         super().__init__("cupy", namespace.XP, index)

@@ -18,8 +18,8 @@ from ..._errors import BackendUnavailableError
 from ..._operators.noise.stream import Stream
 from ..._support.arrays import LibraryArray, Shape, itemsize
 from ..chunks import balanced_chunk_size
-from ..cuda.arena import Arena
-from ..cuda.backend import CudaBackend, fft_switch, open_backend
+from ..cuda.arena import Arena, pointer_to
+from ..cuda.backend import CudaBackend, open_backend
 from ..cuda.ops import CudaOps, foreign_stream
 from . import ffi
 from .kernels import Kernels, custom_call, job_of, on_buffers
@@ -64,7 +64,7 @@ def open_kernels(ops: JaxOps) -> CudaKernels:
     backend.check_complete()
     if obstacle := ffi.register(run, "CUDA"):
         raise BackendUnavailableError(obstacle)
-    return CudaKernels(fft=fft_switch(), device=device, chunk_bytes=ops.affordable(backend.chunk_bytes))
+    return CudaKernels(fft=backend.fft, device=device, chunk_bytes=ops.affordable(backend.chunk_bytes))
 
 
 class _OpsWithinCall(CudaOps):
@@ -86,19 +86,20 @@ def run(call: ffi.Call) -> None:
     device = cupy.cuda.runtime.pointerGetAttributes(call.results[0]).device
 
     def array_at(address: int, shape: Shape, dtype: str) -> LibraryArray:
-        memory = cupy.cuda.UnownedMemory(address, math.prod(shape) * itemsize(dtype), None, device)
-        array = cupy.ndarray(shape, dtype, cupy.cuda.MemoryPointer(memory, 0))
+        size = math.prod(shape) * itemsize(dtype)
+        array = cupy.ndarray(shape, dtype, pointer_to(address, size, None, device))
         # The noise keys of an unbounded field's tile are computed on the host. So copy the tile's seed and
         # corner there, although that waits for the stream.
         return array.get() if drawable.max_fields == 1 and dtype == "uint32" else array
 
     def queue_draw() -> int:
         """Return the bytes allocated beyond the scratch buffer, as in a new kernel's self-test."""
-        arena = Arena(pool.malloc, array_at(call.results[1], (scratch_bytes,), "uint8").data)
+        arena = Arena(pool.malloc)
+        arena.blocks.append((pointer_to(call.results[1], scratch_bytes, None, device), scratch_bytes))
         with cupy.cuda.using_allocator(arena.malloc):
             filled, noise, out = on_buffers(call, drawable, source, array_at)
             _backend(device, fft).draw_in_chunks(filled, noise, chunk, out)
-        return arena.bytes - scratch_bytes
+        return sum(size for _, size in arena.blocks[1:])
 
     pool = cupy.get_default_memory_pool()
     with cupy.cuda.Device(device), foreign_stream(call.stream):

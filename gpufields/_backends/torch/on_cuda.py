@@ -7,6 +7,7 @@ import cupy
 import torch
 
 from ..._support.arrays import LibraryArray, LibraryDevice
+from ..cuda.arena import pointer_to
 from ..cuda.backend import open_backend
 from ..cuda.memory import CudaMemory
 from ..cuda.ops import foreign_stream
@@ -41,8 +42,7 @@ class CudaKernels(Kernels):
         super().__init__(open_backend(index))
         self.device, self.index = device, index
         self.backend.ops.memory = _SharedMemory(device, index)
-        with self.backend.ops.scope():
-            self.backend.check_complete()
+        self.backend.check_complete()
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
@@ -68,6 +68,5 @@ class CudaKernels(Kernels):
 
     def _pointer(self, tensor: LibraryArray) -> cupy.cuda.MemoryPointer:
         """A CuPy pointer to the tensor's first element, which keeps the tensor alive."""
-        storage = tensor.untyped_storage()
-        memory = cupy.cuda.UnownedMemory(storage.data_ptr(), storage.nbytes(), tensor, self.index)
-        return cupy.cuda.MemoryPointer(memory, tensor.storage_offset() * tensor.itemsize)
+        size = tensor.untyped_storage().nbytes() - tensor.storage_offset() * tensor.itemsize
+        return pointer_to(tensor.data_ptr(), size, tensor, self.index)

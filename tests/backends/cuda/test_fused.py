@@ -167,14 +167,14 @@ def test_each_product_is_one_launch_per_axis(name):
 @pytest.fixture
 def on_threads(monkeypatch):
     """Sends the fused kernels to real threads, under a sanitizer and after a change to their source."""
-    from gpufields._backends.cuda.fused import products, source
+    from gpufields._backends.cuda.fused import passes, source
 
     def use(sanitizer, change=lambda text: text):
         def launch(step, block, blocks, arguments, _):
             text = change(source.source_of(step, block))
             threads.launch(text, step.name, blocks, block.threads, block.shared_bytes, arguments, sanitizer)
 
-        monkeypatch.setattr(products, "launch_pass", launch)
+        monkeypatch.setattr(passes, "launch_pass", launch)
 
     return use
 
@@ -207,12 +207,12 @@ def test_the_sanitizers_notice_a_fault(on_threads, sanitizer, right, wrong, repo
 @pytest.fixture
 def automatic(monkeypatch):
     """Makes samplers with the default switch, on a device where nothing has been checked yet."""
-    from gpufields._backends.cuda.fused import checked, products
+    from gpufields._backends.cuda.fused import checked, passes
 
     monkeypatch.delenv("GPUFIELDS_CUDA_FFT")
-    monkeypatch.setattr(checked, "_AGREES_WITH_CUFFT", {})
-    monkeypatch.setattr(checked, "_FAILED_DEVICES", set())
-    monkeypatch.setattr(products, "kernel_for", functools.cache(products.kernel_for.__wrapped__))
+    monkeypatch.setattr(checked, "_VERIFIED", set())
+    monkeypatch.setattr(checked, "FAILED_DEVICES", set())
+    monkeypatch.setattr(passes, "kernel_for", functools.cache(passes.kernel_for.__wrapped__))
     return functools.partial(sampler_of, "odd rows, smooth part")
 
 

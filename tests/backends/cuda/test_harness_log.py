@@ -344,7 +344,7 @@ def test_a_missing_piece_is_named_and_passed_over(cupy, missing, monkeypatch, ca
     if missing == "too old":
         monkeypatch.setattr(cupy, "__version__", "13.6.0")
     elif missing == "cuFFT":
-        monkeypatch.setitem(sys.modules, "gpufields._backends.cuda.cufft", None)
+        monkeypatch.setitem(sys.modules, "cupy.cuda.cufft", None)
     else:
         owner, name, error = {
             "driver": (cupy.cuda.runtime, "getDeviceCount", cupy.cuda.runtime.CUDARuntimeError(35)),

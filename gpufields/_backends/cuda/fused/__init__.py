@@ -5,5 +5,5 @@ generates the noise, each pass stores only the entries that lie on the user's gr
 field's other components and its mean. So the full periodic field never exists in global memory.
 
 `layout.py` describes a pass, `fft.cu` and `pass.cu` are its code, `source.py` generates the size-dependent
-part of that code, and `products.py` launches it. `checked.py` compares each new kernel with cuFFT.
+part of that code, and `passes.py` launches it. `checked.py` compares each new kernel with cuFFT.
 """

@@ -1,0 +1,47 @@
+"""A product with a circulant embedding, and the kernel arguments that both FFT engines derive from it.
+
+A `Torus` is the operator `A` that scales complex noise by amplitudes (scaled square roots of the
+eigenvalues), applies a real inverse FFT on a periodic grid, and crops the result. The engines that compute
+its products are `around_cufft.py` and `fused/`. Each has the functions `work_values` and `run`.
+"""
+
+import math
+from typing import Literal, NamedTuple
+
+import cupy
+
+from ..._operators.torus import Torus
+from ..._support.arrays import LibraryArray
+from ..fusion import Addends
+from .launch import NULL, u64
+
+
+class Product(NamedTuple):
+    """The assignment `out = M x + addends`, where `M` is `A` for "apply", `Aᵀ` or `A Aᵀ` for the others."""
+
+    kind: Literal["apply", "adjoint", "covary"]
+    torus: Torus
+    #: A batch of fields; or for "apply", rows of noise or the `Stream` that generates them.
+    x: LibraryArray
+    #: The other terms of the field, such as its mean, which the last kernel adds. An adjoint has none.
+    addends: Addends
+    out: LibraryArray
+
+    @property
+    def amplitude_arguments(self) -> list[object]:
+        """The amplitudes, and their stride in elements between fields, which is 0 if all share them."""
+        amplitude = cupy.ascontiguousarray(self.torus.amplitude)
+        return [amplitude, u64(math.prod(amplitude.shape[1:]) if self.torus.is_per_field else 0)]
+
+
+def mean_arguments(addends: Addends, out: LibraryArray) -> list[object]:
+    """The kernel arguments `trend` (an array), `mean_at` (a device scalar) and `mean` (a host scalar).
+
+    One of them holds the mean, and the other two are null or zero.
+    """
+    mean, real = addends.mean, out.dtype.type
+    if not isinstance(mean, cupy.ndarray):
+        return [NULL, NULL, real(mean)]
+    if addends.has_trend:
+        return [cupy.asarray(cupy.broadcast_to(mean, out.shape[1:]), real, "C"), NULL, real(0)]
+    return [NULL, cupy.asarray(mean, real), real(0)]
