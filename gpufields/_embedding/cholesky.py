@@ -10,7 +10,6 @@ from functools import partial
 
 import numpy as np
 
-from .._operators.components import Components
 from .._operators.matrix import Matrix
 from .._operators.smooth import Level, Smooth
 from . import costs
@@ -18,7 +17,6 @@ from .images import MAX_IMAGE_EVALUATIONS
 from .matrices import MAX_DENSE_POINTS, dense_root, pairwise
 from .plan import Candidate, Plan, Rejected
 from .problem import Problem
-from .report import Report
 
 #: The factorisation of this many points takes seconds. A larger one is tried only after every other method.
 _MAX_QUICK_POINTS = 4096
@@ -46,15 +44,14 @@ def _build(problem: Problem, points: int) -> Plan:
     root, error, eigenvalues = dense_root(problem, points, partial(pairwise, covariance, axes), cholesky=None)
     assert eigenvalues is not None
     negative = -eigenvalues[eigenvalues < 0]
-    report = Report(
-        method="cholesky",
-        stationary=problem.stationary,
-        covariance_error=problem.within_tol(error, problem.scale),
+    identity = (None,) * len(problem.shape)
+    return problem.plan(
+        "cholesky",
+        [Smooth(problem.shape, (Level(Matrix(problem.shape, root), identity),), identity)],
+        torus=None,
+        bound=problem.within_tol(error),
         min_eigenvalue=float(eigenvalues[0]),
         negative_count=negative.size,
         negative_sum=float(negative.sum()),
         negative_sum_squares=float(negative @ negative),
     )
-    identity = (None,) * len(problem.shape)
-    smooth = Smooth(problem.shape, (Level(Matrix(problem.shape, root), identity),), identity)
-    return Plan(Components(problem.shape, (smooth,)), report)

@@ -7,20 +7,17 @@ roots of the eigenvalues give the amplitudes of a `Torus` operator, which draws 
 """
 
 import math
-from collections.abc import Callable
-from functools import partial
+from typing import Any
 
 from .._errors import SizeLimitError
-from .._operators.components import Components
 from .._operators.noise.stream import MAX_NOISE_SIZE
 from .._operators.torus import Torus, amplitude
 from .._support.arrays import Array, Shape, itemsize
-from .._support.arrays.host import set_up_ops
+from .._support.arrays.host import HOST
 from .._support.arrays.rows import slabs
 from . import layers
 from .plan import Plan
 from .problem import Problem
-from .report import Report
 from .torus_spectrum import LagFunction, Spectrum, clipping_lower_bound, set_up_bytes, spectrum
 
 #: The most points in a torus. The limit comes from the length of one field's random stream.
@@ -29,41 +26,28 @@ MAX_TORUS_POINTS = MAX_NOISE_SIZE // 2
 _MIN_SCREENED_POINTS = 2**18
 
 
-def embed(problem: Problem, row: LagFunction, torus: Shape, error: float, method: str) -> Plan:
+def embed(problem: Problem, row: LagFunction, torus: Shape, error: float, method: str, **report: Any) -> Plan:
     """The plan that draws the covariance `row` on `torus`. Raises `Rejected` if its error exceeds `tol`.
 
-    `error` is the covariance error that the method has incurred elsewhere.
+    `error` is the covariance error that the method has incurred elsewhere. The keywords go into the report.
     """
-    _checked_error(problem, method, error, 0.0, "up to")
+    problem.within_tol(error, "up to")
     if problem.layered_axes:  # the short axes of a thin grid are not embedded
         return layers.embed(problem, row, torus, error)
     if math.prod(torus) > _MIN_SCREENED_POINTS:
-        _checked_error(problem, method, error, clipping_lower_bound(row, torus), "at least")
-    return with_spectrum(problem, row, torus, partial(clipped, problem, error, method))
+        problem.within_tol(error + problem.gain * clipping_lower_bound(row, torus), "at least")
+    return clipped(problem, spectrum_for(problem, row, torus), error, method, **report)
 
 
-def clipped(problem: Problem, error: float, method: str, eigenvalues: Spectrum) -> Plan:
+def clipped(problem: Problem, eigenvalues: Spectrum, error: float, method: str, **report: Any) -> Plan:
     """The plan with those eigenvalues, clipped.
 
     Raises `Rejected` if the negative mass and `error` together exceed `tol`.
     """
     negatives, torus = eigenvalues.negatives(), eigenvalues.torus
-    bound = _checked_error(problem, method, error, negatives.negative_sum / math.prod(torus))
-    report = Report(
-        method=method, torus=problem.expanded(torus), covariance_error=bound, **negatives._asdict()
-    )
-    return Plan(Components(problem.shape, (component(problem, eigenvalues, eigenvalues.values),)), report)
-
-
-def _checked_error(
-    problem: Problem, method: str, error: float, negative_mass: float, qualifier: str = ""
-) -> float:
-    """Return the absolute error bound, and raise `Rejected` if it exceeds `tol` times the variance.
-
-    The intrinsic method reproduces the variogram `C(0) - C(h)`, so it counts the negative mass twice.
-    """
-    scale, gain = (problem.largest_variogram, 2) if method == "intrinsic" else (problem.scale, problem.gain)
-    return problem.within_tol(error + gain * negative_mass, scale, qualifier)
+    bound = problem.within_tol(error + problem.gain * negatives.negative_sum / math.prod(torus))
+    operator = component(problem, eigenvalues, eigenvalues.values)
+    return problem.plan(method, [operator], torus, bound, **negatives._asdict(), **report)
 
 
 def check_torus(problem: Problem, torus: Shape) -> None:
@@ -75,30 +59,26 @@ def check_torus(problem: Problem, torus: Shape) -> None:
     )
 
 
-def with_spectrum(problem: Problem, row: LagFunction, torus: Shape, use: Callable[[Spectrum], Plan]) -> Plan:
-    """Compute the eigenvalues of `row` on `torus`, and return `use(eigenvalues)`.
-
-    Both steps run in float64, on the device that does set-up.
-    """
-    ops, points, label = problem.ops, math.prod(torus), problem.label(torus)
+def spectrum_for(problem: Problem, row: LagFunction, torus: Shape) -> Spectrum:
+    """The eigenvalues of `row` on `torus`: on the problem's device if it does set-up, or on the host."""
     check_torus(problem, torus)
+    ops = problem.ops if problem.ops.sets_up and problem.ops.widest_dtype() == "float64" else HOST
 
-    def attempt() -> Plan:
-        with set_up_ops(ops) as set_up:
-            problem.reserve(set_up, set_up_bytes(torus, row.even), f"set-up on {label}")
-            if points > MAX_TORUS_POINTS:
-                raise SizeLimitError(f"{label} has over 2**32 points: use a smaller grid")
-            return use(spectrum(set_up, row, torus, left_to_host=set_up.left_to_host))
+    def attempt() -> Spectrum:
+        problem.reserve(ops, set_up_bytes(torus, row.even), f"set-up on {problem.label(torus)}")
+        if math.prod(torus) > MAX_TORUS_POINTS:
+            raise SizeLimitError(f"{problem.label(torus)} has over 2**32 points: use a smaller grid")
+        return spectrum(ops, row, torus, left_to_host=ops.left_to_host)
 
-    return ops.memory.recovering(attempt)
+    return problem.ops.memory.recovering(attempt)
 
 
 def component(problem: Problem, layout: Spectrum, eigenvalues: Array) -> Torus:
-    """The `Torus` operator on the problem's device, for `eigenvalues` laid out like `layout.values`."""
+    """The `Torus` operator for `eigenvalues` laid out like `layout.values`."""
     set_up, xp = layout.ops, layout.ops.xp
     # Blocks of rows keep the float64 temporaries in cache. A 1-D torus is a single row.
     runs = slabs(eigenvalues.shape[0], math.prod(eigenvalues.shape[1:]), set_up.slab)
     runs = runs if eigenvalues.ndim > 1 else iter([slice(None)])
     amplitudes = [amplitude(set_up, eigenvalues[run, ...], layout.torus, problem.dtype) for run in runs]
     whole = amplitudes[0] if len(amplitudes) == 1 else xp.concat(amplitudes)
-    return Torus(problem.shape, problem.ops.asarray(whole, problem.dtype), layout.torus, layout.folded)
+    return Torus(problem.shape, whole, layout.torus, layout.folded)

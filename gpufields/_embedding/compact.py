@@ -16,7 +16,7 @@ from .._models.nugget import NuggetTerm
 from .._models.terms import Lags, RadialTerm, Term, squared_distance
 from .._support.arrays import Array, LibraryArray, Shape, clip, namespace, total, where_applied
 from . import sizes
-from .ellipsoids import extents
+from .ellipsoids import extents, is_axis_aligned
 from .plan import Rejected
 from .problem import Problem
 from .torus_spectrum import LagFunction
@@ -44,11 +44,6 @@ class Compact:
         """The half-width of the support along each axis, in cells."""
         return self.radius * extents(self.matrix)
 
-    @property
-    def even(self) -> bool:
-        """Whether the covariance is even in each coordinate, because its axes are the grid's."""
-        return bool((np.count_nonzero(self.matrix, axis=1) <= 1).all())
-
     def __call__(self, cells: Lags) -> LibraryArray:
         u = squared_distance(self.matrix.tolist(), cells)
         return where_applied(u < float(self.radius) ** 2, self.profile, u)
@@ -58,7 +53,7 @@ def periodic_sum(parts: Sequence[Compact]) -> LagFunction:
     """The sum of the parts and of all their periodic images."""
     return LagFunction(
         lambda cells: total(part(cells) for part in parts),
-        even=all(part.even for part in parts),
+        even=all(is_axis_aligned(part.matrix) for part in parts),
         support=np.max([part.reach for part in parts], axis=0).tolist(),
         periodic=True,
     )

@@ -17,6 +17,7 @@ coarse level drawn as a Fourier series. The *layers* of a thin grid are its slic
 import math
 
 from .._support.arrays import Shape
+from .problem import Problem
 
 #: Generating one standard normal.
 NORMAL_NS = 2.5
@@ -49,24 +50,28 @@ _FREQUENCY_SET_UP_NS = 100.0
 _LAYER_ENTRY_SET_UP_NS = 20.0
 #: The extra passes over memory in a thin grid, per normal.
 _LAYERED_NORMAL_NS = 5.0
-#: Applying one entry of a factor across layers, in a thin grid.
-_LAYERED_ENTRY_NS = 0.5
+#: Applying one real entry of a factor across layers, in a thin grid.
+_REAL_ENTRY_NS = 0.8
+#: Applying one complex entry of such a factor.
+_COMPLEX_ENTRY_NS = 2.5
 #: One field's share of computing one entry of a matrix of sines.
 SINE_SET_UP_NS = 40 / FIELDS_PER_PLAN
 #: One field's share of the split's search for its own sizes.
 SPLIT_SEARCH_NS = 3e7 / FIELDS_PER_PLAN
 
 
-def torus(shape: Shape, layers: int = 1) -> float:
-    """The cost of circulant embedding on a torus of that shape, with that many layers if the grid is thin."""
+def torus(shape: Shape, extra_per_point: float = 0.0) -> float:
+    """The cost of circulant embedding on a torus of that shape."""
     points = float(math.prod(shape))
     set_up = _TORUS_SET_UP_NS + _TORUS_POINT_SET_UP_NS * points
-    return points * (NORMAL_NS + FFT_POINT_NS) + set_up / FIELDS_PER_PLAN + across_layers(points, layers)
+    return points * (NORMAL_NS + FFT_POINT_NS + extra_per_point) + set_up / FIELDS_PER_PLAN
 
 
-def across_layers(points: float, layers: int) -> float:
-    """The extra cost of a dense factor across the layers of a thin grid, for `points` normals."""
-    return points * (_LAYERED_NORMAL_NS + layers * _LAYERED_ENTRY_NS) if layers > 1 else 0.0
+def across_layers(problem: Problem) -> float:
+    """The extra cost per normal of the dense factors across the layers of a thin grid, or else 0."""
+    if not problem.layered_axes:
+        return 0.0
+    return _LAYERED_NORMAL_NS + problem.layers * (_REAL_ENTRY_NS if problem.even else _COMPLEX_ENTRY_NS)
 
 
 def images(evaluations: float) -> float:
@@ -106,7 +111,7 @@ def pinned_waves(shape: Shape, waves: int) -> float:
 # Corrections
 
 #: The measured time of coarse levels, divided by their base cost.
-_COARSE_FACTOR = 1.4
+COARSE_FACTOR = 1.4
 #: The measured time of setting up a dense factor, divided by its base cost.
 _DENSE_FACTOR = 2.4
 #: The extra cost of a band, per frequency.
@@ -115,15 +120,7 @@ _FREQUENCY_NS = 6.0
 #: coordinate needs `ndim - 1` of them.
 _SHUFFLE_NS = 9.0
 #: The extra cost per point of coarse levels on a 1-D grid, whose kernel must add them in a separate pass.
-LINE_POINT_NS = 6.0
-#: The extra cost per normal and layer in a thin grid whose factors are real.
-_REAL_LAYER_NS = 0.3
-#: The extra cost per normal and layer in a thin grid whose factors are complex.
-_COMPLEX_LAYER_NS = 2.0
-#: A torus's cost is multiplied by this for each smaller torus that failed, since it may well fail too.
-FAILURE_FACTOR = 1.05
-#: One field's share of the fixed set-up of a fine level.
-FINE_SET_UP_NS = 1.2e7 / FIELDS_PER_PLAN
+_LINE_POINT_NS = 6.0
 #: One field's share of choosing and setting up the smallest split that has a fine level.
 MIN_SPLIT_SET_UP_NS = 8e7 / FIELDS_PER_PLAN
 #: Smaller grids are assumed to be drawn more often than `FIELDS_PER_PLAN`, in inverse proportion to their
@@ -144,12 +141,7 @@ def corrected_dense(points: int, grid_points: int) -> float:
     return per_field + _DENSE_FACTOR * set_up_share(grid_points) * (dense(points) - per_field)
 
 
-def layered_factor(count: int, even: bool) -> float:
-    """The correction factor for `count` layers. The factors are real if the covariance is `even` per axis."""
-    per_normal = NORMAL_NS + FFT_POINT_NS + across_layers(1, count)
-    return 1 + count * (_REAL_LAYER_NS if even else _COMPLEX_LAYER_NS) / per_normal
-
-
-def corrected_coarse(base_cost: float, frequencies: int, shuffles: int) -> float:
-    """The corrected cost of coarse levels, whose coefficients are rearranged `shuffles` times."""
-    return _COARSE_FACTOR * base_cost + frequencies * (_FREQUENCY_NS + shuffles * _SHUFFLE_NS)
+def coarse_correction(shape: Shape, frequencies: int, even: bool) -> float:
+    """The cost of one term's coarse levels on a grid of `shape`, beyond their scaled base cost."""
+    shuffles, line = 0 if even else len(shape) - 1, _LINE_POINT_NS * shape[0] if len(shape) == 1 else 0.0
+    return frequencies * (_FREQUENCY_NS + shuffles * _SHUFFLE_NS) + line

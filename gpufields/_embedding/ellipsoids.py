@@ -24,6 +24,11 @@ def extents(matrix: np.ndarray) -> np.ndarray:
     return np.linalg.norm(np.linalg.pinv(matrix / sizes, rcond=0), axis=1) / sizes
 
 
+def is_axis_aligned(matrix: np.ndarray) -> bool:
+    """Whether the ellipsoid's axes are the grid's, so that the covariance is even in each coordinate."""
+    return bool((np.count_nonzero(matrix, axis=1) <= 1).all())
+
+
 def shortest_squared(matrix: np.ndarray) -> float:
     """A lower bound on the squared scaled distance of any lag that is not at distance 0."""
     spans = extents(matrix)

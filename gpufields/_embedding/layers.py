@@ -17,7 +17,6 @@ from typing import Any
 
 import numpy as np
 
-from .._operators.components import Components
 from .._operators.cross import CrossSpectrum
 from .._operators.torus import half, multiplicity
 from .._support.arrays import Shape, itemsize, mirror
@@ -26,7 +25,6 @@ from .._support.arrays.rows import slabs
 from .._support.machine import threads
 from .plan import Plan, Rejected
 from .problem import Problem
-from .report import Report
 from .torus_spectrum import LagFunction, Spectrum, set_up_bytes, spectrum
 
 #: White noise (jitter) keeps the matrices positive definite. Its relative variance is this fraction of `tol`.
@@ -50,23 +48,18 @@ def embed(problem: Problem, row: LagFunction, torus: Shape, error: float) -> Pla
     problem.ops.transforms.check_size(within)
     spectra, variance = cross_spectra(problem, row, torus)
     divisors = math.prod(within) * multiplicity(HOST, within[-1], "float64")
-    white = white_variance(problem, variance)
     # A rotation within the layers leaves the matrices real, but for round-off.
-    if (
-        not row.even
-        and (imaginary := 2 * abs(spectra.imag).mean(tuple(range(len(within)))).max()) < white / 10
-    ):
-        spectra, error = spectra.real, error + problem.gain * float(imaginary)
-    error += problem.gain * add_white_noise(spectra, sides, variance, white)
-    bound = problem.within_tol(error, problem.scale)
-    real, imag = factors(problem, spectra, sides, divisors), None
+    imaginary = 0.0 if row.even else 2 * float(abs(spectra.imag).mean(tuple(range(len(within)))).max())
+    if imaginary < _white_variance(problem, variance) / 10:
+        spectra, error = spectra.real, error + problem.gain * imaginary
+    (real, own_error), imag = factors(problem, spectra, sides, divisors, variance), None
+    bound = problem.within_tol(error + problem.gain * own_error)
     for axis, size in enumerate(within[:-1] if row.even else (), 2):
         real = mirror(real, axis, size)
     if np.iscomplexobj(spectra):  # the factor of T is Q times that of the real matrix
         real *= math.sqrt(1 / 2)
         imag = real[:, ::-1]
-    report = Report(method="layered", torus=problem.expanded(torus), covariance_error=bound)
-    return Plan(Components(problem.shape, (CrossSpectrum(problem.shape, real, imag, within),)), report)
+    return problem.plan("layered", [CrossSpectrum(problem.shape, real, imag, within)], torus, bound)
 
 
 def cross_spectra(
@@ -100,34 +93,35 @@ def check_memory(problem: Problem, matrices: int, count: int) -> None:
         device.memory.require(size, f"the factors of {count} layers", "use float32 or a smaller grid")
 
 
-def white_variance(problem: Problem, variance: float) -> float:
+def _white_variance(problem: Problem, variance: float) -> float:
     """The variance of the jitter for layers of that `variance`."""
     return min(_JITTER_SHARE * problem.options.tol, _MAX_JITTER) * variance
 
 
-def add_white_noise(spectra: np.ndarray, sides: Shape, variance: float, white: float) -> float:
-    """Add the variance `white` to the diagonal of each `T`, in place. `sides` is the shape of the short axes.
-
-    Returns a bound on the covariance error from this jitter and from the round-off of the factorisation.
-    """
-    # The round-off of a Cholesky factorisation is at most this fraction of the diagonal.
-    round_off = math.prod(sides) * float(np.finfo(float).eps)
-    at_lag_zero: tuple[Any, ...] = (..., *[0] * len(sides))
-    spectra[at_lag_zero] = spectra[at_lag_zero].real * (1 + round_off) + white
-    return white + 2 * round_off * variance
-
-
 def factors(
-    problem: Problem, spectra: np.ndarray, sides: Shape, divisors: np.ndarray, is_stacked: bool = False
-) -> np.ndarray:
-    """The Cholesky factors `F` with `Fᵀ F = (Re T - Im T J) / divisors`, one per frequency.
+    problem: Problem,
+    spectra: np.ndarray,
+    sides: Shape,
+    divisors: np.ndarray,
+    variance: float,
+    white: float = 0.0,
+    is_stacked: bool = False,
+) -> tuple[np.ndarray, float]:
+    """The Cholesky factors `F` with `Fᵀ F = (Re T - Im T J) / divisors`, one per frequency, and their error.
 
     `sides` is the shape of the short axes. `spectra` holds `T`, indexed by frequency and then by the lag
     between layers. Its first lag axis has only the lags from 0 up, as do all if the covariance is even.
     Otherwise the remaining lag axes have all lags, in FFT order. The result has shape
     `(layers, layers, *frequencies)`, or `(n_frequencies, layers, layers)` with `is_stacked`.
+
+    `variance` is that of a layer. Jitter of variance `white`, or of a default one, is first added to the
+    diagonal of each `T`, in place. The error is from that and from the round-off of the factorisation.
     """
     count, frequencies, box = math.prod(sides), spectra.shape[: -len(sides)], spectra.shape[-len(sides) :]
+    # The round-off of a Cholesky factorisation is at most this fraction of the diagonal.
+    round_off, white = count * float(np.finfo(float).eps), white or _white_variance(problem, variance)
+    at_lag_zero: tuple[Any, ...] = (..., *[0] * len(sides))
+    spectra[at_lag_zero] = spectra[at_lag_zero].real * (1 + round_off) + white
     # In this order each layer is interpolated from earlier ones, not extrapolated, so round-off stays small.
     order = np.argsort(np.arange(count) * _GOLDEN_RATIO % 1)
     positions, back = np.array(np.unravel_index(order, sides))[:, :, None], np.argsort(order)
@@ -158,4 +152,5 @@ def factors(
         list(threads.mapped(factorise, slabs(len(columns), count**2, _ENTRIES_PER_BATCH), HOST.workers))
     except np.linalg.LinAlgError:
         raise Rejected("the covariance across the layers is not positive definite") from None
-    return result if is_stacked else result.reshape(count, count, *frequencies)
+    error = white + 2 * round_off * variance
+    return result if is_stacked else result.reshape(count, count, *frequencies), error

@@ -5,22 +5,20 @@ until one gives a `Plan` that is *exact*: its largest covariance error is within
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from .._operators.components import Components
 from .report import Report
 
 
-@dataclass(frozen=True)
-class Plan:
+class Plan(NamedTuple):
     """The precomputed linear map from white noise to fields, and the report on its accuracy."""
 
     components: Components
     report: Report
 
 
-@dataclass(frozen=True)
-class Candidate:
+class Candidate(NamedTuple):
     """A plan whose cost is estimated, but which is not yet computed.
 
     A candidate without `build` is only a lower bound on the method's later costs. It lets the planner take a

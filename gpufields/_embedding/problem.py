@@ -7,9 +7,10 @@ its method and torus, and then gets the same fields in every release.
 
 import itertools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from .._models.coregional import Structure
 from .._models.spectral import Spectral
 from .._models.terms import Lags, ProductTerm, RadialTerm, Term, Terms
 from .._models.varying import is_varying
+from .._operators.components import Components
+from .._operators.operator import Operator
 from .._support.arrays import LibraryArray, Precision, Shape, fingerprint, is_traced, mesh
 from .._support.arrays.ops import ArrayOps
 from . import sizes
@@ -28,6 +31,7 @@ from .ellipsoids import extents
 from .images import Wrapped, count_images, round_off_of, wrapped
 from .options import OPEN_METHODS, ROUND_OFF, Options
 from .plan import Inexact, Plan, Rejected
+from .report import Report
 from .survey import Survey
 from .torus_spectrum import set_up_bytes
 
@@ -72,6 +76,8 @@ class Problem:
     is_open: bool = False
     #: The short axes that the layered method does not embed. They come first in `axes`.
     layered_axes: tuple[int, ...] = ()
+    #: Whether the fields need only have the model's variogram, as those of the intrinsic method do.
+    is_intrinsic: bool = False
 
     def __post_init__(self) -> None:
         vars(self)["terms"] = self.terms.on_sphere(self.domain.sphere_radius)
@@ -79,11 +85,12 @@ class Problem:
     @property
     def key(self) -> Hashable:
         """The cache key, which is equal for problems with the same plan."""
-        models = tuple(term.key for term in self.terms)
-        digests: tuple[Hashable, ...] = tuple(survey.digest for survey in self.surveys.values())
+        key = tuple(term.key for term in self.terms), self.domain, self.options, self.dtype, self.is_part
+        if not (customs := [term for term in self.terms if term.is_custom]):
+            return key
         # A user's function can change while it stays the same object, so its values are part of the key.
-        probed = (fingerprint(term.covariance(self.probes)) for term in self.terms if term.is_custom)
-        return models, digests or tuple(probed), self.domain, self.options, self.dtype, self.is_part
+        digests = [survey.digest for survey in self.surveys.values()]
+        return key, *(digests or [fingerprint(term.covariance(self.probes)) for term in customs])
 
     @property
     def has_free_search(self) -> bool:
@@ -213,7 +220,7 @@ class Problem:
 
     @property
     def stationary(self) -> bool:
-        return self.terms.stationary
+        return self.terms.stationary and not self.is_intrinsic
 
     @cached_property
     def variance(self) -> float:
@@ -225,10 +232,7 @@ class Problem:
 
     @property
     def scale(self) -> float:
-        """The variance, or the largest variogram if there is none. `tol` is relative to this.
-
-        The intrinsic method always uses the largest variogram instead.
-        """
+        """The variance, or the largest variogram if there is none. `tol` is relative to this."""
         return self.variance if self.stationary else self.largest_variogram
 
     @property
@@ -270,7 +274,7 @@ class Problem:
             return np.where(cells * self.grid.spacing[k] > term.support[k], 0.0, variance)
         return abs(self.term_covariance(term, [cells] * len(self.shape)))  # a nugget or fractional noise
 
-    # Limits
+    # Limits and results
 
     @property
     def max_search_points(self) -> int:
@@ -296,17 +300,26 @@ class Problem:
             raise MemoryError(f"{what} needs {needed} bytes: raise max_memory={self.max_memory}")
         ops.memory.require(needed, what, remedy)
 
-    def within_tol(self, error: float, scale: float, qualifier: str = "") -> float:
+    def within_tol(self, error: float, qualifier: str = "") -> float:
         """Return `error` plus an allowance for round-off. Raises `Rejected` if that exceeds `tol * scale`.
 
         A `qualifier`, such as "at least", goes into the message if `error` is only a bound found on the way.
         """
+        scale = self.scale
         error += (ROUND_OFF + max(map(round_off_of, self.on_grid), default=0)) * scale
         error += sum(survey.asymmetry for survey in self.surveys.values())
         if error <= self.options.tol * scale:
             return error
         relative = error / scale if scale else math.inf
         raise Rejected(f"relative error {qualifier} {relative:.2g}") if qualifier else Inexact(relative)
+
+    def plan(
+        self, method: str, members: Iterable[Operator], torus: Shape | None, bound: float, **report: Any
+    ) -> Plan:
+        """The plan that adds the independent `members`. `bound` and the keywords go into its `Report`."""
+        report |= {"torus": torus and self.expanded(torus), "stationary": self.stationary}
+        components = Components(self.shape) + Components(self.shape, tuple(members))  # a sum is sorted
+        return Plan(components, Report(method=method, covariance_error=bound, **report))
 
 
 #: The planner's search function. A method calls it to plan a part of a model separately.

@@ -44,7 +44,7 @@ class Survey:
         #: `tails[axis][j]` is the largest |C| over the lags of at least `j` cells along `axis`.
         self.tails = [np.maximum.accumulate(peak[::-1])[::-1] for peak in self._peaks]
         #: A hash of the function's values on the grid, for the cache key.
-        self.digest = digest.digest()
+        self.digest = digest.hexdigest()
 
     def _accumulate(self, rows: slice, values: np.ndarray, opposite: np.ndarray) -> None:
         """Update the results with `values` C(h) and `opposite` C(-h), for the lags `rows` along axis 0."""

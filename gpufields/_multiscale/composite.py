@@ -72,7 +72,7 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
         method=method,
         stationary=problem.stationary,
         torus=problem.options.torus,
-        covariance_error=problem.within_tol(error, problem.scale),
+        covariance_error=problem.within_tol(error),
         details=tuple(details),
     )
     unfused = sum(each.noise_size for each in components.members if not isinstance(each, Torus | Smooth))

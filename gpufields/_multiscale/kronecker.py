@@ -14,7 +14,6 @@ import functools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -29,12 +28,12 @@ from .._models.stable import gauss_rule
 from .._models.terms import RadialTerm, Term, Terms
 from .._operators.axes import Panels
 from .._operators.smooth import Level, Smooth, Waves
-from .._support.arrays import Shape, mesh
+from .._support.arrays import mesh
 from .pieces import CostedPiece, Piece
 from .points.gaussians import Gaussians, rule_of
-from .split import Variant, holes, tightening_candidates
-from .split.bands import CoarseLevels
-from .split.design import SplitDesign, fine_cut, fine_tori
+from .split import Split
+from .split.design import Design, fine_designs
+from .split.levels import FineLevel, dropped_top
 from .split.scales import Scales
 
 #: The most points along an axis, since each axis has a dense factor.
@@ -67,11 +66,8 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
     if not problem.even:
         raise Rejected("needs a model that is not rotated against the grid")
     yield Candidate(costs.SPLIT_SEARCH_NS + _MIN_PASSES * costs.PASS_NS * math.prod(problem.shape))
-    refusal = "needs a term that is a function of distance"
     problem = replace(problem, terms=Terms(tuple(map(_as_gaussians, problem.terms))))
-    yield from tightening_candidates(
-        problem, search, Variant("kronecker", refusal, holes.at_nodes, _cheapest)
-    )
+    yield from Split(problem, search, "kronecker", _cheapest).candidates()
 
 
 def _as_gaussians(term: Term) -> Term:
@@ -81,38 +77,30 @@ def _as_gaussians(term: Term) -> Term:
     return replace(term, profile=Gaussians.of([replace(term, weight=1.0)]))
 
 
-def _cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -> SplitDesign:
+def _cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -> Design:
     """The design with the least estimated cost, among the tori that the fine level may use."""
     if not all((rule_of(x.term) or not x.profile.stationary) and x.slopes.all() for x in mixtures):
         raise Rejected("needs finite lengths, and mixtures of Gaussians whose weights are known")
-
-    def design(torus: Shape) -> SplitDesign:
-        gaps = [scales.gap(torus) for scales in mixtures]
-        pairs = [(scales, fine_cut(scales, gap)) for scales, gap in zip(mixtures, gaps)]
-        # `wide` leaves out the mixtures whose variance above their cut is negligible.
-        wide = [(scales, cut) for scales, cut in pairs if cut < scales.last or not scales.ends_without_top]
-        coarse = [CostedPiece(_cost(problem, *pair), partial(_coarse_part, problem, *pair)) for pair in wide]
-        needs_torus = compact or any(cut > scales.last_without_fine for scales, cut in pairs)
-        fine_cost = costs.SPLIT_SEARCH_NS + (costs.torus(torus) if needs_torus else 0)
-        ladders = [
-            CoarseLevels(scales, cut, None if (scales, cut) in wide else cut, (), None)
-            for scales, cut in pairs
-        ]
-        return SplitDesign(
-            fine_cost + sum(each.cost for each in coarse), torus, compact, ladders, gaps, coarse
-        )
-
-    if not (tori := fine_tori(problem, mixtures, compact)):
-        raise Rejected("the fine torus exceeds max_torus")
-    return min(map(design, tori), key=lambda each: each.cost)
+    designs = (x.with_coarse(list(map(_low_pass, x.fine))) for x in fine_designs(problem, mixtures, compact))
+    best = min(designs, key=lambda design: design.cost)
+    return best._replace(cost=costs.SPLIT_SEARCH_NS + best.cost)
 
 
-def _cost(problem: Problem, scales: Scales, cut: int) -> float:
+def _low_pass(fine: FineLevel) -> CostedPiece:
+    """All of one term that is coarser than its `fine` level."""
+    scales, cut, _ = fine
+    if cut == scales.last and scales.ends_without_top:
+        return dropped_top(scales)
+    u_max = scales.problem.diameter(scales.term) ** 2
+    return CostedPiece(_cost(scales, cut, u_max), functools.partial(_build, scales, cut, u_max))
+
+
+def _cost(scales: Scales, cut: int, u_max: float) -> float:
     """The estimated cost of one term's low-pass.
 
     The number of Gaussians and their ranks are empirical fits.
     """
-    shift = _RATE_SHIFT / problem.diameter(scales.term) ** 2
+    shift = _RATE_SHIFT / u_max
     span = math.log1p(_MAX_RATE_OVER_CUT * scales.rates[cut] / shift)
     rates = shift * np.expm1(span * (1 + np.polynomial.chebyshev.chebpts1(round(3 + 2.5 * span))) / 2)
     sides = np.array(scales.shape)
@@ -124,10 +112,10 @@ def _cost(problem: Problem, scales: Scales, cut: int) -> float:
     return costs.band(round(ranks.prod(axis=1).sum())) + float(products + sums)
 
 
-def _coarse_part(problem: Problem, scales: Scales, cut: int) -> Piece:
+def _build(scales: Scales, cut: int, u_max: float) -> Piece:
     """Build one term's low-pass above `cut`, as a sum of Kronecker products."""
     allowed = _ERROR_SHARES * scales.allowed
-    rule, error = _gauss_rule(scales, cut, problem.diameter(scales.term) ** 2, allowed)
+    rule, error = _gauss_rule(scales, cut, u_max, allowed)
     factor_of, levels = functools.cache(_axis_factor), []
     for rate, weight in zip(*rule):
         share = allowed / (weight * len(rule.rates) * len(scales.shape))

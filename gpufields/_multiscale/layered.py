@@ -53,12 +53,10 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
     reasons = []
 
     def with_layers(layered: Problem) -> Iterator[Candidate]:
-        factor = costs.layered_factor(layered.layers, layered.even) if layered.has_free_search else 1.0
-        yield Candidate(factor * costs.torus(layered.shape, layered.layers))  # a lower bound on the cost
+        yield Candidate(costs.torus(layered.shape, costs.across_layers(layered)))  # a lower bound on the cost
         try:
             for each in _along_long_axes(layered, search):
-                build = each.build and partial(_build, problem, layered, each.build)
-                yield replace(each, cost=factor * each.cost, build=build)
+                yield each._replace(build=each.build and partial(_build, problem, layered, each.build))
         except Rejected as reason:
             reasons.append(reason.with_traceback(None))
 

@@ -8,15 +8,14 @@ import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
-from ..._operators.components import Components
 from ..._support.arrays import Shape
 from .. import sizes
-from ..circulant import component, with_spectrum
+from ..circulant import component, spectrum_for
 from ..options import ROUND_OFF
 from ..plan import Candidate, Plan, Rejected
 from ..problem import Problem
-from ..report import Report
 from ..torus_spectrum import LagFunction, Spectrum
 from . import standard
 
@@ -26,7 +25,7 @@ _RHO_EXPONENTS = {"least_error": 1.0, "variance": 0.5, "none": 0.0}
 
 
 def candidates(problem: Problem) -> Iterator[Candidate]:
-    yield Candidate(0, "", lambda: _search(problem, standard.first_row(problem)))
+    yield Candidate(0, "", partial(_search, problem, standard.first_row(problem)))
 
 
 def fallback_torus(problem: Problem) -> Shape:
@@ -62,7 +61,7 @@ def _search(problem: Problem, row: LagFunction) -> Plan:
     if not holds_grid(problem, torus):
         minimal = problem.expanded(_minimal_torus(problem))
         raise Rejected(f"{problem.label(torus)} does not hold the grid's covariances, as {minimal} would")
-    return with_spectrum(problem, row, torus, lambda eigenvalues: _clipped(problem, eigenvalues))
+    return _clipped(problem, spectrum_for(problem, row, torus))
 
 
 def _clipped(problem: Problem, eigenvalues: Spectrum) -> Plan:
@@ -72,14 +71,13 @@ def _clipped(problem: Problem, eigenvalues: Spectrum) -> Plan:
     kept_share = variance / (variance + clipped) if clipped else 1.0
     rho = kept_share ** _RHO_EXPONENTS[problem.options.rescale or "variance"]
     error = (1 - rho**2 + ROUND_OFF) * variance + rho**2 * clipped + standard.wrap_error(problem, torus)
-    report = Report(
-        method="approximate",
+    return problem.plan(
+        "approximate",
+        [component(problem, eigenvalues, rho**2 * eigenvalues.values)],
+        torus,
+        error,
         exact=error <= problem.options.tol * variance,
-        torus=problem.expanded(torus),
-        covariance_error=error,
         rho=rho,
         error_variance=(1 - rho) ** 2 * variance + rho**2 * clipped,  # (4.4)
         **negatives._asdict(),
     )
-    rescaled = component(problem, eigenvalues, rho**2 * eigenvalues.values)
-    return Plan(Components(problem.shape, (rescaled,)), report)

@@ -7,7 +7,6 @@ so the eigenvalues are always checked.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 
 from ..._support.arrays import Shape
@@ -58,5 +57,4 @@ def candidates(problem: Problem) -> Iterator[Candidate]:
 def _build(problem: Problem, parts: list[Compact], torus: Shape, radius: float, description: str) -> Plan:
     if not holds(torus, problem.shape, parts):
         raise Rejected(f"the tail needs {problem.label(torus_for(problem.shape, parts))}")
-    plan = embed(problem, periodic_sum(parts), torus, 0.0, "cutoff")
-    return Plan(plan.components, replace(plan.report, radius=radius, details=(description,)))
+    return embed(problem, periodic_sum(parts), torus, 0.0, "cutoff", radius=radius, details=(description,))

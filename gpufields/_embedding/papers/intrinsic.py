@@ -73,6 +73,7 @@ def sigma(phi: Truncation, r: float) -> Compact:
 def candidates(problem: Problem) -> Iterator[Candidate]:
     """One candidate per support radius, on ever larger tori."""
     short, long = truncate_long_terms(problem, within=1.0)
+    problem = replace(problem, is_intrinsic=True)
     pinned_radius, tried = problem.options.radius, set()
     for r in (pinned_radius,) if pinned_radius else _RADII:
         parts = short + [sigma(phi, r) for phi in long]
@@ -100,11 +101,8 @@ def _build(problem: Problem, short: list[Compact], long: list[Truncation], torus
             raise Rejected("a2 is negative")
         slopes += 2 * a2 * phi.matrix.T @ phi.matrix
     row = periodic_sum(short + [sigma(phi, r) for phi in long])
-    plan = embed(problem, row, torus, 0.0, "intrinsic")
-    return Plan(
-        plan.components + Components(problem.shape, (plane(problem.shape, slopes),)),
-        replace(plan.report, stationary=False, radius=r, details=(f"r = {r:.4g}",)),
-    )
+    periodic, report = embed(problem, row, torus, 0.0, "intrinsic", radius=r, details=(f"r = {r:.4g}",))
+    return Plan(periodic + Components(problem.shape, (plane(problem.shape, slopes),)), report)
 
 
 def plane(shape: Shape, slopes: np.ndarray) -> Smooth:

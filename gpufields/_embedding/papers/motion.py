@@ -13,14 +13,12 @@ import numpy as np
 
 from ..._models.fractional import IncrementTerm, PowerProfile
 from ..._models.terms import RadialTerm
-from ..._operators.components import Components
-from ..._support.arrays import clip
+from ..._support.arrays import Shape, clip
 from .. import costs, sizes
-from ..circulant import component, with_spectrum
+from ..circulant import component, spectrum_for
 from ..plan import Candidate, Plan, Rejected
 from ..problem import Problem
-from ..report import Report
-from ..torus_spectrum import LagFunction, Spectrum
+from ..torus_spectrum import LagFunction
 from . import intrinsic
 
 
@@ -44,30 +42,21 @@ def candidates(problem: Problem) -> Iterator[Candidate]:
     torus = problem.pinned or (sizes.at_least(minimal),)
     if torus[0] < minimal or not (problem.pinned or problem.allows(torus)):
         raise Rejected(f"needs a torus of {sizes.at_least(minimal)} points")
-    increments = IncrementTerm("increments", hurst, variance=2 * problem.variogram([np.ones(1)]).item())
-    row = LagFunction(increments.covariance, even=True, support=[math.inf])
-    build = partial(with_spectrum, problem, row, torus, partial(_summed, problem))
-    yield Candidate(costs.torus(torus), problem.label(torus), build)
+    yield Candidate(costs.torus(torus), problem.label(torus), partial(_build, problem, hurst, torus))
 
 
-def _summed(problem: Problem, increments: Spectrum) -> Plan:
-    """The plan for the cumulative sum of increments with those eigenvalues."""
-    (n,), (size,) = problem.shape, increments.torus
+def _build(problem: Problem, hurst: float, torus: Shape) -> Plan:
+    """The plan for the cumulative sum of the increments."""
+    (n,), (size,) = problem.shape, torus
+    term = IncrementTerm("increments", hurst, variance=2 * problem.variogram([np.ones(1)]).item())
+    increments = spectrum_for(problem, LagFunction(term.covariance, even=True, support=[math.inf]), torus)
     ops, negatives = increments.ops, increments.negatives()
     # A variogram is half the sum of up to (n - 1)² covariances of increments.
-    error = problem.within_tol(negatives.negative_sum / size * (n - 1) ** 2 / 2, problem.largest_variogram)
+    bound = problem.within_tol(negatives.negative_sum / size * (n - 1) ** 2 / 2)
     k = ops.arange(0, size // 2 + 1, "float64")
     sine = ops.xp.sin(clip(k, 1.0, None) * (math.pi / size))
     gain = ops.xp.where(k > 0, 0.25, 0 * k) / sine**2
     periodic = component(problem, increments, increments.values * gain)
     slope = intrinsic.plane((n,), np.array([[float(increments.values[0]) / size]]))
-    report = Report(
-        method="intrinsic",
-        stationary=False,
-        torus=problem.expanded(increments.torus),
-        covariance_error=error,
-        radius=1.0,
-        details=("direct embedding of the increments",),
-        **negatives._asdict(),
-    )
-    return Plan(Components((n,), (periodic, slope)), report)
+    report = {"radius": 1.0, "details": ("direct embedding of the increments",), **negatives._asdict()}
+    return problem.plan("intrinsic", [periodic, slope], torus, bound, **report)

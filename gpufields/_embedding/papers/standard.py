@@ -35,12 +35,11 @@ _WRAP_SHARE = 1 / 4
 def candidates(problem: Problem) -> Iterator[Candidate]:
     """One candidate per torus, from the smallest up."""
     row = first_row(problem)
-    for failures, torus in enumerate(tori(problem)):
+    for torus in tori(problem):
         evaluations = problem.images * math.prod(torus)
         if evaluations > MAX_IMAGE_EVALUATIONS:
             raise Rejected("the model has too many periodic images to sum")
-        cost = costs.torus(torus, problem.layers) + costs.images(evaluations)
-        cost *= costs.FAILURE_FACTOR**failures if problem.has_free_search else 1
+        cost = costs.torus(torus, costs.across_layers(problem)) + costs.images(evaluations)
         yield Candidate(cost, problem.label(torus), partial(build, problem, row, torus))
     if not (problem.pinned or all(problem.periodic)):
         raise Rejected("a larger torus would exceed max_torus")

@@ -87,7 +87,7 @@ def error_budget(problem: Problem, tol: float) -> float:
 
 def as_plan(problem: Problem, method: str, piece: Piece) -> Plan:
     """The plan, with its report, that draws `piece` as the whole field."""
-    error = problem.within_tol(piece.error, problem.scale)
+    error = problem.within_tol(piece.error)
     report = Report(
         method=method, stationary=problem.stationary, covariance_error=error, details=piece.details
     )

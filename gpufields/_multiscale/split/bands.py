@@ -10,16 +10,16 @@ the scaled length of a cell, and `Scales.extents` converts a scaled distance to 
 """
 
 import bisect
-import functools
 import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 from ..._embedding import costs, sizes
-from ..._embedding.images import Periodicity
 from ..._embedding.nodes import Nodes
+from ..pieces import CostedPiece
+from . import levels
+from .levels import Band, BandAxis, Top, top_frequency
 from .scales import NODE_COUNTS, Scales
 
 #: The most nodes of a top level along one axis.
@@ -44,118 +44,61 @@ _MAX_NODES_PER_POINT = 0.8
 _MAX_BANDS_APART = 2
 
 
-@dataclass(frozen=True)
-class BandAxis:
-    """One axis of a band's Fourier series, which has `points` samples in a `period` of cells.
-
-    Its frequencies are `2 π k / period` for `|k| <= points // 2`. It is summed by FFT or else by a matrix.
-    """
-
-    period: float
-    points: int
-    by_fft: bool
-
-    @property
-    def frequencies(self) -> int:
-        """The number of frequencies."""
-        return self.points // 2 * 2 + 1
-
-    @property
-    def on_grid(self) -> bool:
-        """Whether the samples are one cell apart, so that the series has all the grid's frequencies."""
-        return self.points == self.period
-
-
-@dataclass(frozen=True)
-class Band:
-    """The part of a covariance between the cuts `low` and `high`, and the sizes of its Fourier series."""
-
-    low: int
-    high: int
-    axes: tuple[BandAxis, ...]
-
-    @property
-    def frequencies(self) -> int:
-        return math.prod(axis.frequencies for axis in self.axes)
-
-
-@dataclass(frozen=True)
-class Top:
-    """The top level: the part of a covariance that is coarser than `cut`."""
-
-    cut: int
-    #: The number of Chebyshev nodes per axis, or 0 to use the grid points. A periodic axis has one node,
-    #: since the level is constant along it.
-    orders: tuple[int, ...]
-
-    def counts(self, shape: Sequence[int]) -> list[int]:
-        """The number of nodes on each axis."""
-        return [order or n for order, n in zip(self.orders, shape)]
-
-
-@dataclass(frozen=True)
-class Group:
-    """Levels that are added at the same `nodes` and interpolated together, and their cost per field."""
-
-    bands: tuple[Band, ...]
-    top: Top | None
-    nodes: tuple[Nodes, ...]
-    cost: float
-
-
-@dataclass(frozen=True)
-class CoarseLevels:
+class Ladder(NamedTuple):
     """All bands and the top level of one term: everything above its short-range fine level."""
 
     scales: Scales
-    #: The cut at which the fine level ends.
-    start: int
-    #: The cut at which the bands end. Without a `top`, everything above it is dropped as negligible. It is
-    #: `None` if another method draws everything above `start`.
-    end: int | None
     bands: tuple[Band, ...]
+    #: The top level, or `None` if everything above the bands is dropped as negligible.
     top: Top | None
 
-    @functools.cached_property
-    def groups(self) -> list[Group]:
-        """The levels in groups. Bands that need an FFT along the same axes share a group.
+    @property
+    def least_cost(self) -> float:
+        """A lower bound on the base cost: that of the bands' coefficients alone."""
+        return sum(costs.band(band.frequencies) for band in self.bands)
 
-        The other levels form one group or two, whichever is cheaper.
+    @property
+    def correction(self) -> float:
+        """The measured cost of the bands that their base cost leaves out."""
+        shape, frequencies = self.scales.shape, sum(band.frequencies for band in self.bands)
+        return costs.coarse_correction(shape, frequencies, self.scales.term.even)
+
+    def pieces(self) -> list[CostedPiece]:
+        """The levels in groups, each of which is added at the same nodes and interpolated together.
+
+        Bands that need an FFT along the same axes share a group. The other levels form one group or two,
+        whichever is cheaper.
         """
-        group = functools.partial(_cheapest_group, self.scales)
+        group = partial(_cheapest_group, self.scales)
         by_axes = itertools.groupby(self.bands, lambda band: [axis.by_fft for axis in band.axes])
         runs = [tuple(run) for _, run in by_axes]
         rest = runs.pop() if runs and not any(axis.by_fft for axis in runs[-1][0].axes) else ()
-        by_fft = [group(run, None) for run in runs]
-        if not rest and not self.top:
-            return by_fft
-        options = [[group(rest, self.top)]]
+        options = [[group(rest, self.top)] if rest or self.top else []]
         for apart in range(1, min(len(rest), _MAX_BANDS_APART + 1)):
             options.append([group(rest[:apart], None), group(rest[apart:], self.top)])
-        return by_fft + min(options, key=lambda option: sum(each.cost for each in option))
+        cheapest = min(options, key=lambda option: sum(each.cost for each in option))
+        dropped = [] if self.top else [levels.dropped_top(self.scales)]
+        return [group(run, None) for run in runs] + cheapest + dropped
 
 
-def ladder(scales: Scales, start: int, stride: int) -> CoarseLevels | None:
-    """The coarse levels from the cut `start` up, or `None` if no top level is smooth enough.
+def ladder(scales: Scales, cut: int, stride: int) -> Ladder | None:
+    """The coarse levels from `cut` up, or `None` if no top level is smooth enough.
 
     Bands of `stride` cuts each are added until the rest is negligible or can be a top level.
     """
     bands: list[Band] = []
-    cut = start
     while not (scales.ends_without_top and cut >= scales.last):
         if top := top_at(scales, cut):
-            return CoarseLevels(scales, start, cut, tuple(bands), top)
+            return Ladder(scales, tuple(bands), top)
         if cut >= scales.last:
             return None
         high = min(cut + stride, scales.last)
-        high = next(
-            (early for early in range(cut + _TOP_TRIAL_STEP, high, _TOP_TRIAL_STEP) if top_at(scales, early)),
-            high,
-        )
+        earlier = range(cut + _TOP_TRIAL_STEP, high, _TOP_TRIAL_STEP)
+        high = next((early for early in earlier if top_at(scales, early)), high)
         axes = (_band_axis(scales, cut, high, axis) for axis in range(len(scales.shape)))
         bands.append(Band(cut, high, tuple(axes)))
         cut = high
-    return CoarseLevels(scales, start, cut, tuple(bands), None)
+    return Ladder(scales, tuple(bands), None)
 
 
 def _min_nodes(scales: Scales, cut: int, axis: int, width: float) -> float:
@@ -170,7 +113,7 @@ def _band_axis(scales: Scales, low: int, high: int, axis: int) -> BandAxis:
     The period keeps the band's periodic images off the grid, and the samples resolve its highest frequency.
     """
     n = scales.shape[axis]
-    if axis < scales.layered_ndim:
+    if axis < len(scales.problem.layered_axes):
         return BandAxis(n, n, by_fft=False)
     wraps = scales.periodic[axis]
     period = n if wraps else n - 1 + max(scales.reaches[high] * scales.extents[axis], 1.0)
@@ -182,11 +125,6 @@ def _band_axis(scales: Scales, low: int, high: int, axis: int) -> BandAxis:
     if points >= period:
         return BandAxis(math.ceil(period), math.ceil(period), by_fft)
     return BandAxis(float(period), points, by_fft)
-
-
-def top_frequency(periodicity: Periodicity) -> float:
-    """The highest scaled frequency allowed in a top level on a periodic grid: just below the fundamental."""
-    return 0.9 * 2 * math.pi / periodicity.diameter
 
 
 def top_at(scales: Scales, cut: int) -> Top | None:
@@ -207,17 +145,16 @@ def top_at(scales: Scales, cut: int) -> Top | None:
     return Top(cut, tuple(0 if count == n else int(count) for count, n in zip(counts, scales.shape)))
 
 
-def _cheapest_group(scales: Scales, bands: tuple[Band, ...], top: Top | None) -> Group:
-    """The group of those levels, with the cheapest choice of nodes."""
+def _cheapest_group(scales: Scales, bands: tuple[Band, ...], top: Top | None) -> CostedPiece:
+    """The sum of those levels, with the cheapest choice of nodes."""
     options = [_node_options(scales, bands, top, axis) for axis in range(len(scales.shape))]
 
     def widest_within(cap: int) -> tuple[Nodes, ...]:
         return tuple(next((nodes for nodes in axis if nodes.order <= cap), axis[-1]) for axis in options)
 
-    layers = math.prod(scales.shape[: scales.layered_ndim])
-    distinct = dict.fromkeys(map(widest_within, _ORDER_CAPS))
-    groups = (Group(bands, top, nodes, _cost(bands, top, nodes, layers)) for nodes in distinct)
-    return min(groups, key=lambda group: group.cost)
+    cost_of = {x: _cost(scales, bands, top, x) for x in dict.fromkeys(map(widest_within, _ORDER_CAPS))}
+    nodes = min(cost_of, key=cost_of.__getitem__)
+    return CostedPiece(cost_of[nodes], partial(levels.smooth, scales, bands, top, nodes))
 
 
 def _node_options(scales: Scales, bands: tuple[Band, ...], top: Top | None, axis: int) -> list[Nodes]:
@@ -246,7 +183,7 @@ class _Step(NamedTuple):
     cost_per_output: float
 
 
-def _cost(bands: tuple[Band, ...], top: Top | None, nodes: tuple[Nodes, ...], layers: int) -> float:
+def _cost(scales: Scales, bands: tuple[Band, ...], top: Top | None, nodes: tuple[Nodes, ...]) -> float:
     """A group's nanoseconds per field: drawing its levels, evaluating them at `nodes`, and interpolating."""
 
     def by_matrix(inputs: int, axis: Nodes) -> _Step:
@@ -269,9 +206,9 @@ def _cost(bands: tuple[Band, ...], top: Top | None, nodes: tuple[Nodes, ...], la
         cost += (
             costs.band(band.frequencies) + _steps_cost(steps) + sines * (costs.PASS_NS + costs.SINE_SET_UP_NS)
         )
-        cost += costs.UNFUSED_FACTOR * costs.across_layers(band.frequencies, layers)
+        cost += costs.UNFUSED_FACTOR * costs.across_layers(scales.problem) * band.frequencies
     if top:
-        counts = top.counts([axis.size for axis in nodes])
+        counts = [order or axis.size for order, axis in zip(top.orders, nodes)]
         cost += costs.dense(math.prod(counts))
         cost += _steps_cost(list(map(by_matrix, counts, nodes)))
     return cost

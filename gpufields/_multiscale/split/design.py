@@ -12,7 +12,7 @@ each of them spans.
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -22,7 +22,8 @@ from ..._embedding.plan import Rejected
 from ..._embedding.problem import Problem
 from ..._support.arrays import Shape
 from ..pieces import CostedPiece
-from .bands import CoarseLevels, ladder
+from .bands import Ladder, ladder
+from .levels import FineLevel
 from .scales import CUTS_PER_OCTAVE, FIRST_CUT, Scales
 
 #: The strides to try. The range of a level is then 2, 2.8, 4.8 or 8 times that of the level before.
@@ -35,124 +36,105 @@ _MAX_PADDING = 8
 _PERIODIC_SHARE = 1 / 4
 #: The range in cells that a fine level may have along a periodic axis, however short the period.
 _PERIODIC_CELLS = 32
-#: Larger tori are skipped once the fine level alone costs this multiple of the best rough total so far.
+#: Larger tori are skipped once the fine level alone costs this multiple of the least bound so far.
 _MAX_FINE_RATIO = 1.25
 
 
-class SplitDesign(NamedTuple):
+class Design(NamedTuple):
     """The sizes of all levels of the split or a variant, and their cost in nanoseconds per field."""
 
     cost: float
     torus: Shape
     #: The compactly supported terms that join the fine level.
     compact: list[Compact]
-    #: The coarse levels of each mixture.
-    ladders: list[CoarseLevels]
-    #: The scaled distance from the grid to its nearest periodic image on the torus, per mixture.
-    gaps: list[float]
-    #: The coarse levels of the tilted or the Kronecker method, which replace the Fourier series of the
-    #: ladders.
-    sheared: Sequence[CostedPiece] = ()
+    #: Each mixture's share of the fine level.
+    fine: list[FineLevel]
+    #: The coarse levels of all mixtures.
+    coarse: Sequence[CostedPiece] = ()
+
+    def with_coarse(self, coarse: Sequence[CostedPiece]) -> Self:
+        return self._replace(cost=self.cost + sum(each.cost for each in coarse), coarse=coarse)
 
 
-class _FineChoice(NamedTuple):
-    """One possible fine level: its cost (0 if it is negligible), its torus, and its cut in each mixture."""
+def cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -> Design:
+    """The cheapest design among a range of paddings and strides.
 
-    fine_cost: float
-    torus: Shape
-    cuts: tuple[int, ...]
-
-
-def cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -> SplitDesign:
-    """The cheapest design among a range of paddings and strides."""
+    Given the torus, only the base costs of `costs.py` decide, so a torus gives the same design in every
+    release.
+    """
     if any(np.isinf(scales.extents).any() for scales in mixtures):
         raise Rejected("needs finite lengths")
-
-    def fine_choice(torus: Shape) -> _FineChoice:
-        cuts = tuple(fine_cut(scales, scales.gap(torus)) for scales in mixtures)
-        needs_torus = compact or any(cut > scales.last_without_fine for scales, cut in zip(mixtures, cuts))
-        return _FineChoice(costs.torus(torus, problem.layers) if needs_torus else 0, torus, cuts)
-
-    by_cuts: dict[tuple[int, ...], _FineChoice] = {}
-    for each in sorted(map(fine_choice, fine_tori(problem, mixtures, compact))):
-        by_cuts.setdefault(each.cuts, each)
-    fine_choices = list(by_cuts.values())
+    designs = fine_designs(problem, mixtures, compact)
+    corrected_cost = None
     if problem.has_free_search:
-        fine_choices = _fastest(problem, mixtures, fine_choices) or fine_choices
-
-    # Only base costs, which never change, are used from here on. So a torus gives the same design in every
-    # release.
-    best, best_cost, best_ladders = None, math.inf, []
-    for each, stride in itertools.product(fine_choices, _STRIDES):
-        cost = costs.SPLIT_SEARCH_NS + each.fine_cost
-        if cost >= best_cost or (ladders := _ladders(problem, mixtures, each.cuts, stride)) is None:
+        corrected_cost, designs = _fastest(problem, designs)
+    best, best_cost = None, math.inf
+    for design, stride in itertools.product(designs, _STRIDES):
+        if design.cost >= best_cost or (ladders := _ladders(problem, design, stride)) is None:
             continue
-        if cost + sum(costs.band(band.frequencies) for x in ladders for band in x.bands) >= best_cost:
+        if design.cost + sum(each.least_cost for each in ladders) >= best_cost:
             continue  # skip the slow choice of interpolation nodes
-        if (cost := cost + sum(group.cost for x in ladders for group in x.groups)) < best_cost:
-            best, best_cost, best_ladders = each, cost, ladders
+        if (whole := design.with_coarse([piece for x in ladders for piece in x.pieces()])).cost < best_cost:
+            best, best_cost = whole, whole.cost
     if best is None:
-        raise Rejected("the fine torus exceeds max_torus, or the coarse levels would be too large")
-    cost = _corrected_cost(problem, best, best_ladders) if problem.has_free_search else best_cost
-    return SplitDesign(cost, best.torus, compact, best_ladders, [x.gap(best.torus) for x in mixtures])
+        raise Rejected("the coarse levels would be too large")
+    return best._replace(cost=costs.SPLIT_SEARCH_NS + best_cost if corrected_cost is None else corrected_cost)
 
 
-def _ladders(
-    problem: Problem, mixtures: list[Scales], cuts: tuple[int, ...], stride: int
-) -> list[CoarseLevels] | None:
-    """Each mixture's coarse levels above its cut, or `None` if they would be too large."""
-    ladders = [found for scales, cut in zip(mixtures, cuts) if (found := ladder(scales, cut, stride))]
-    frequencies = sum(band.frequencies for each in ladders for band in each.bands)
-    return ladders if len(ladders) == len(mixtures) and frequencies <= 2 * problem.max_search_points else None
+def _fastest(problem: Problem, designs: list[Design]) -> tuple[float | None, list[Design]]:
+    """The least corrected cost at a typical stride, and a list of the one design that has it.
 
-
-def _fastest(problem: Problem, mixtures: list[Scales], fine_choices: list[_FineChoice]) -> list[_FineChoice]:
-    """A list of the one fine level with the least corrected total cost, or an empty list if none is feasible.
-
-    A typical stride is assumed. Choosing interpolation nodes is slow, so the choices are first ranked by a
-    rough cost that omits evaluating the coarse levels on the grid. They are then costed in full, in that
-    order, until the cost stops falling.
+    Choosing interpolation nodes is slow. So the search starts where a lower bound on the cost is least, and
+    goes to larger tori until the cost stops falling. If no design is feasible, all are returned.
     """
-    stride = _STRIDES[1 if len(problem.shape) < 3 else 0]
-    ranked: list[tuple[float, _FineChoice, list[CoarseLevels]]] = []
-    for each in fine_choices:
-        if ranked and each.fine_cost > _MAX_FINE_RATIO * min(ranked)[0]:
+
+    def cost(design: Design, ladders: list[Ladder], is_bound: bool) -> float:
+        coarse = sum(x.least_cost if is_bound else sum(piece.cost for piece in x.pieces()) for x in ladders)
+        return design.cost + costs.COARSE_FACTOR * coarse + sum(x.correction for x in ladders)
+
+    stride, options = _STRIDES[1 if len(problem.shape) < 3 else 0], []
+    bounds: list[float] = []
+    for design in designs:
+        if bounds and design.cost > _MAX_FINE_RATIO * min(bounds):
             break
-        if (ladders := _ladders(problem, mixtures, each.cuts, stride)) is not None:
+        if (ladders := _ladders(problem, design, stride)) is not None:
+            options.append((design, ladders))
             # With no fine level, evaluating the coarse ones is most of the cost, and cannot be omitted.
-            cost = _corrected_cost(problem, each, ladders, with_maps=not each.fine_cost)
-            ranked.append((cost, each, ladders))
-    best, least = [], math.inf
-    for _, each, ladders in sorted(ranked):
-        if (cost := _corrected_cost(problem, each, ladders)) < least:
-            best, least = [each], cost
-        elif each.fine_cost > best[0].fine_cost:  # a larger torus did not pay, so still larger ones will not
+            bounds.append(cost(design, ladders, is_bound=design.cost > 0))
+    least, best = None, designs
+    for design, ladders in options[np.argmin(bounds) if bounds else 0 :]:
+        if (whole := cost(design, ladders, is_bound=False)) >= (least or math.inf):
             break
-    return best
+        least, best = whole, [design]
+    return least, best
 
 
-def _corrected_cost(
-    problem: Problem, fine_choice: _FineChoice, ladders: list[CoarseLevels], with_maps: bool = True
-) -> float:
-    """A design's cost with the measured corrections of `costs.py`, and without the time spent on searching.
-
-    `with_maps=False` omits the cost of evaluating the coarse levels on the grid.
-    """
-    share, cost = costs.set_up_share(math.prod(problem.shape)), fine_choice.fine_cost
-    cost += share * costs.FINE_SET_UP_NS if cost else 0.0
-    for each in ladders:
-        frequencies = [band.frequencies for band in each.bands]
-        top_cost = costs.dense(math.prod(each.top.counts(problem.shape))) if each.top else 0.0
-        base = sum(x.cost for x in each.groups) if with_maps else sum(map(costs.band, frequencies)) + top_cost
-        base -= (1 - share) * (len(frequencies) * costs.band(0) + top_cost)
-        shuffles = 0 if each.scales.term.even else len(problem.shape) - 1
-        cost += costs.corrected_coarse(base, sum(frequencies), shuffles)
-        if len(problem.shape) == 1:
-            cost += costs.LINE_POINT_NS * problem.shape[0]
-    return cost
+def _ladders(problem: Problem, design: Design, stride: int) -> list[Ladder] | None:
+    """Each mixture's coarse levels above its cut, or `None` if they would be too large."""
+    ladders = [found for level in design.fine if (found := ladder(level.scales, level.cut, stride))]
+    frequencies = sum(band.frequencies for each in ladders for band in each.bands)
+    is_feasible = len(ladders) == len(design.fine) and frequencies <= 2 * problem.max_search_points
+    return ladders if is_feasible else None
 
 
-def fine_tori(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -> list[Shape]:
+def fine_designs(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -> list[Design]:
+    """The possible fine levels, cheapest first, as designs that have no coarse levels yet."""
+
+    def on(torus: Shape) -> Design:
+        fine = [FineLevel(x, fine_cut(x, x.gap(torus)), x.gap(torus)) for x in mixtures]
+        needs_torus = compact or not all(level.is_negligible for level in fine)
+        cost = costs.torus(torus, costs.across_layers(problem)) if needs_torus else 0
+        return Design(cost, torus, compact, fine)
+
+    by_cuts: dict[tuple[int, ...], Design] = {}
+    for design in sorted(map(on, _tori(problem, mixtures, compact))):
+        by_cuts.setdefault(tuple(level.cut for level in design.fine), design)
+    if not by_cuts:
+        raise Rejected("the fine torus exceeds max_torus")
+    return list(by_cuts.values())
+
+
+def _tori(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -> list[Shape]:
     """The tori to try for the fine level: the user's, or ever more padded ones up to the search's limit."""
     if problem.pinned:
         needed = torus_for(problem.shape, compact)

@@ -10,30 +10,29 @@ Gaussians wider than about `sqrt(a) / 8` (see `scales`). The levels add up to ψ
 Integer cuts are indices into `Scales.cuts`. The *layers* of a thin grid are its slices across the short axes.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._embedding import layers
 from ..._embedding.compact import Compact, periodic_sum
-from ..._embedding.ellipsoids import shortest_squared
+from ..._embedding.ellipsoids import is_axis_aligned, shortest_squared
+from ..._embedding.images import Periodicity
 from ..._embedding.matrices import anchored, pairwise, square_root
 from ..._embedding.nodes import Nodes, amplification, wave_error, waves_at
-from ..._embedding.problem import Problem
-from ..._embedding.torus_spectrum import spectrum
+from ..._embedding.torus_spectrum import LagFunction, spectrum
 from ..._models.table import LogTable
 from ..._models.terms import squared_distance
 from ..._operators.axes import Hartley, Panels
+from ..._operators.components import Components
 from ..._operators.matrix import Matrix
 from ..._operators.smooth import LayeredWaves, Level, Smooth, Waves
-from ..._support.arrays import mesh, namespace
+from ..._support.arrays import Shape, mesh, namespace
 from ..._support.arrays.host import HOST
-from ..pieces import Piece
-from .bands import Band, CoarseLevels, Group, Top, top_frequency
+from ..pieces import CostedPiece, Piece
 from .scales import NEGLIGIBLE_RATIO, NODE_COUNTS, Scales
 
 #: A covariance as a function of the squared scaled distance.
@@ -53,28 +52,90 @@ _JITTER_SHARE = 1 / 10
 _MIN_JITTER = 1e-13
 
 
-def fine(ladder: CoarseLevels, gap: float) -> tuple[list[Compact], float]:
-    """One term's fine level, in a list that is empty if the level is negligible, and a bound on its error.
+class FineLevel(NamedTuple):
+    """The part of one term that is finer than `cut`."""
 
-    `gap` is the scaled distance from the grid to its periodic images. The error includes the variance of any
-    dropped fine or top level. The level is truncated only at its own round-off, since an earlier truncation
-    would roughen a smooth field.
+    scales: Scales
+    cut: int
+    #: The scaled distance from the grid to its nearest periodic image on the torus.
+    gap: float
+
+    @property
+    def is_negligible(self) -> bool:
+        return self.cut <= self.scales.last_without_fine
+
+    def build(self) -> tuple[Compact | None, float]:
+        """The level's covariance, or `None` if it is negligible, and a bound on its error.
+
+        The level is truncated only at its own round-off, since an earlier truncation would roughen a smooth
+        field.
+        """
+        scales, cut, gap = self
+        if self.is_negligible:
+            return None, scales.weight * scales.finer[cut]
+        threshold = min(NEGLIGIBLE_RATIO * scales.allowed, _FINE_ROUND_OFF * scales.finer[cut])
+        compact, error = _truncated(scales, scales.matrix, 0, cut, threshold or scales.allowed, steps=1.0)
+        return compact, error + scales.weight * scales.wrap_error(cut, gap)
+
+
+class BandAxis(NamedTuple):
+    """One axis of a band's Fourier series, which has `points` samples in a `period` of cells.
+
+    Its frequencies are `2 π k / period` for `|k| <= points // 2`. It is summed by FFT or else by a matrix.
     """
-    scales, cut = ladder.scales, ladder.start
-    dropped_top = 0.0 if ladder.top or ladder.end is None else scales.weight * scales.coarser[ladder.end]
-    if cut <= scales.last_without_fine:
-        return [], scales.weight * scales.finer[cut] + dropped_top
-    threshold = min(NEGLIGIBLE_RATIO * scales.allowed, _FINE_ROUND_OFF * scales.finer[cut]) or scales.allowed
-    compact, error = _truncated(scales, scales.matrix, 0, cut, threshold, steps=[1.0] * len(scales.shape))
-    return [compact], error + scales.weight * scales.wrap_error(cut, gap) + dropped_top
+
+    period: float
+    points: int
+    by_fft: bool = False
+
+    @property
+    def frequencies(self) -> int:
+        """The number of frequencies."""
+        return self.points // 2 * 2 + 1
+
+    @property
+    def on_grid(self) -> bool:
+        """Whether the samples are one cell apart, so that the series has all the grid's frequencies."""
+        return self.points == self.period
 
 
-def smooth(problem: Problem, scales: Scales, group: Group) -> Piece:
-    """Build a group's bands and top level, add them at its nodes, and interpolate the sum to the grid."""
-    built = [_band(problem, scales, band, group.nodes) for band in group.bands]
-    if group.top:
-        built.append(_top(scales, group.top, group.nodes))
-    return summed_at_nodes(group.nodes, built)
+class Band(NamedTuple):
+    """The part of a covariance between the cuts `low` and `high`, and the sizes of its Fourier series."""
+
+    low: int
+    high: int
+    axes: tuple[BandAxis, ...]
+
+    @property
+    def frequencies(self) -> int:
+        return math.prod(axis.frequencies for axis in self.axes)
+
+
+class Top(NamedTuple):
+    """The top level: the part of a covariance that is coarser than `cut`."""
+
+    cut: int
+    #: The number of Chebyshev nodes per axis, or 0 to use the grid points. A periodic axis has one node,
+    #: since the level is constant along it.
+    orders: tuple[int, ...]
+
+
+def top_frequency(periodicity: Periodicity) -> float:
+    """The highest scaled frequency allowed in a top level on a periodic grid: just below the fundamental."""
+    return 0.9 * 2 * math.pi / periodicity.diameter
+
+
+def dropped_top(scales: Scales) -> CostedPiece:
+    """An empty piece in place of a negligible top level, with that level's variance as its error."""
+    return CostedPiece(
+        0, functools.partial(Piece, Components(scales.shape), scales.weight * scales.coarser[scales.last])
+    )
+
+
+def smooth(scales: Scales, bands: Sequence[Band], top: Top | None, nodes: tuple[Nodes, ...]) -> Piece:
+    """Build the bands and any top level, add them at `nodes`, and interpolate the sum to the grid."""
+    built = [_band(scales, band, nodes) for band in bands]
+    return summed_at_nodes(nodes, [*built, _top(scales, top, nodes)] if top else built)
 
 
 def summed_at_nodes(nodes: Sequence[Nodes], built: Sequence[tuple[Level, float]]) -> Piece:
@@ -111,7 +172,7 @@ def _tabulated(covariance: Covariance, u_min: float, u_max: float) -> Covariance
 
 
 def _truncated(
-    scales: Scales, matrix: np.ndarray, low: float, cut: int, threshold: float, steps: Sequence[float]
+    scales: Scales, matrix: np.ndarray, low: float, cut: int, threshold: float, steps: float | list[float]
 ) -> tuple[Compact, float]:
     """The level from `a = low` to the index `cut`, truncated where it falls to `threshold`, and its error.
 
@@ -124,45 +185,23 @@ def _truncated(
     return Compact(matrix, radius, profile), scales.weight * scales.wrap_error(cut, radius)
 
 
-class Series(NamedTuple):
-    """A band as a Fourier series with independent random coefficients."""
-
-    #: The variance of each coefficient, with one axis per entry of `frequencies`.
-    power: np.ndarray
-    #: The frequencies along each axis, in radians per cell, from the most negative to the most positive.
-    frequencies: list[np.ndarray]
-    #: Whether the power is even in each coordinate.
-    even: bool
-
-
 def series(
-    problem: Problem, scales: Scales, band: Band, matrix: np.ndarray, gap: float, spans: Sequence[float]
-) -> tuple[Series, float]:
-    """A band's Fourier series, from the FFT of its sampled covariance, and its error at lags up to `spans`.
+    scales: Scales, band: Band, matrix: np.ndarray, gap: float, spans: Sequence[float]
+) -> tuple[np.ndarray, list[np.ndarray], float]:
+    """A band as a Fourier series with independent coefficients, from the FFT of its sampled covariance.
 
-    `matrix` maps a lag to scaled coordinates, and `gap` is the scaled distance from those lags to their
-    periodic images.
+    Returns the coefficients' variances, the frequencies per axis in radians per cell, and the error at lags
+    up to `spans`. `matrix` maps a lag to scaled coordinates, and `gap` is the scaled distance from those lags
+    to their periodic images.
     """
     what = f"a coarse level of {band.frequencies} frequencies"
-    problem.reserve(HOST, _BYTES_PER_FREQUENCY * band.frequencies, what)
-    samples = tuple(axis.points for axis in band.axes)
-    steps = [axis.period / axis.points for axis in band.axes]
-    threshold = NEGLIGIBLE_RATIO * scales.allowed
-    compact, error = _truncated(scales, matrix, scales.cuts[band.low], band.high, threshold, steps)
-    eigenvalues = spectrum(HOST, periodic_sum([compact]), samples, steps)
+    scales.problem.reserve(HOST, _BYTES_PER_FREQUENCY * band.frequencies, what)
+    row, samples, steps, error = _sampled(scales, band, matrix)
+    eigenvalues, (cycles, shares) = spectrum(HOST, row, samples, steps), _both_signs(samples)
     error += float(eigenvalues.negative_sum()) / math.prod(samples)
-
-    cycles = [np.arange(-(points // 2), points // 2 + 1) for points in samples]
-    if eigenvalues.folded:
-        power = np.maximum(eigenvalues.values, 0)[np.ix_(*map(abs, cycles))]
-    else:
-        power = np.maximum(eigenvalues.full(), 0)[np.ix_(*cycles)]
-    power /= math.prod(samples)
-    for axis, points in enumerate(samples):
-        if points % 2 == 0:
-            np.moveaxis(power, axis, 0)[[0, -1]] /= 2  # the Nyquist term appears twice
+    power = eigenvalues.values[np.ix_(*map(abs, cycles))] if row.even else eigenvalues.full()[np.ix_(*cycles)]
+    power = np.maximum(power, 0, out=power) * shares
     frequencies = [2 * np.pi * k / axis.period for k, axis in zip(cycles, band.axes)]
-    built = Series(power, frequencies, compact.even)
 
     beyond_series = sum(
         scales.spectral_error(band.low, band.high, gap, w[-1] / slope)
@@ -170,22 +209,51 @@ def series(
         if not axis.on_grid and axis.points > 1
     )
     error += scales.weight * (scales.wrap_error(band.high, gap) + beyond_series)
-    if scales.periodicity:  # the formula omits the model's periodic images, so it cannot be compared
-        return built, error
-    return built, max(error, _measured_error(scales, band, built, matrix, spans))
+    if not scales.periodicity:  # the formula omits the model's periodic images, so it could not be compared
+        lags = [np.unique(np.round(span * _CHECKED_LAGS)) for span in spans]
+        formula = _band_covariance(scales, scales.cuts[band.low], scales.cuts[band.high])
+        expected = formula(squared_distance(matrix.tolist(), mesh(lags)).ravel())
+        error = max(error, float(abs(_series_covariance(power, frequencies, lags).ravel() - expected).max()))
+    return power, frequencies, error
 
 
-def _band(problem: Problem, scales: Scales, band: Band, nodes: tuple[Nodes, ...]) -> tuple[Level, float]:
+def _sampled(scales: Scales, band: Band, matrix: np.ndarray) -> tuple[LagFunction, Shape, list[float], float]:
+    """A band's covariance, its samples per period, their spacing in cells, and its truncation error."""
+    samples, steps = tuple(x.points for x in band.axes), [x.period / x.points for x in band.axes]
+    threshold = NEGLIGIBLE_RATIO * scales.allowed
+    compact, error = _truncated(scales, matrix, scales.cuts[band.low], band.high, threshold, steps)
+    return periodic_sum([compact]), samples, steps, error
+
+
+def _both_signs(samples: Shape) -> tuple[list[np.ndarray], np.ndarray]:
+    """The wavenumbers `|k| <= samples // 2` per axis, and the factor from an eigenvalue to a term's variance.
+
+    The factor is 1 over the number of samples, and half that for a Nyquist term, which appears twice.
+    """
+    cycles = [np.arange(-(points // 2), points // 2 + 1) for points in samples]
+    shares = [np.where(2 * abs(k) == points, 0.5, 1) / points for k, points in zip(cycles, samples)]
+    return cycles, functools.reduce(np.multiply.outer, shares)
+
+
+def _series_covariance(
+    power: np.ndarray, frequencies: list[np.ndarray], lags: list[np.ndarray]
+) -> np.ndarray:
+    """The covariance `Σ_w power(w) exp(i w · h)` on the grid of `lags`, summed one axis at a time."""
+    for h, w in zip(lags, frequencies):
+        cosines, sines = (np.tensordot(power, wave(np.outer(w, h)), (0, 0)) for wave in (np.cos, np.sin))
+        power = cosines + 1j * sines
+    return power
+
+
+def _band(scales: Scales, band: Band, nodes: tuple[Nodes, ...]) -> tuple[Level, float]:
     """One band as a level with values at `nodes`, and its error, including interpolation to the grid."""
-    gap = scales.gap([axis.period for axis in band.axes])
-    spans = np.subtract(scales.shape, 1).tolist()
+    gap, n_short = scales.gap([axis.period for axis in band.axes]), len(scales.problem.layered_axes)
     # In a thin grid this is the series of one layer, whose errors also bound those between layers.
-    n_short = scales.layered_ndim
-    in_layer = replace(band, axes=band.axes[n_short:])
-    built, error = series(problem, scales, in_layer, scales.matrix[:, n_short:], gap, spans[n_short:])
-    power, frequencies, even = built
+    in_layer, spans = band._replace(axes=band.axes[n_short:]), [n - 1 for n in scales.shape[n_short:]]
+    power, frequencies, error = series(scales, in_layer, scales.matrix[:, n_short:], gap, spans)
+    waves = Waves(power.shape, np.sqrt(power), is_axis_aligned(scales.matrix))
     if n_short:
-        waves, white = _layered_waves(problem, scales, band)
+        waves, white = _layered_waves(scales, band, n_short)
         power, error = power + white / power.size, error + white
     for k, (w, axis) in enumerate(zip(frequencies, nodes[n_short:])):
         if axis.order:
@@ -195,49 +263,25 @@ def _band(problem: Problem, scales: Scales, band: Band, nodes: tuple[Nodes, ...]
         Hartley(own.points // 2, int(own.period), axis.size) if own.by_fft else waves_at(axis.positions, w)
         for own, w, axis in zip(in_layer.axes, frequencies, nodes[n_short:])
     )
-    return Level(
-        waves if n_short else Waves(power.shape, np.sqrt(power), even), (None,) * n_short + maps
-    ), error
+    return Level(waves, (None,) * n_short + maps), error
 
 
-def _layered_waves(problem: Problem, scales: Scales, band: Band) -> tuple[LayeredWaves, float]:
+def _layered_waves(scales: Scales, band: Band, n_short: int) -> tuple[LayeredWaves, float]:
     """A band's Fourier coefficients in all layers of a thin grid, and the error of their Cholesky factors."""
-    samples, n_short = tuple(axis.points for axis in band.axes), scales.layered_ndim
-    steps = [axis.period / axis.points for axis in band.axes]
-    low, threshold = scales.cuts[band.low], NEGLIGIBLE_RATIO * scales.allowed
-    compact, _ = _truncated(scales, scales.matrix, low, band.high, threshold, steps)
-    spectra, variance = layers.cross_spectra(problem, periodic_sum([compact]), samples, steps)
-    sides, samples = samples[:n_short], samples[n_short:]
+    row, samples, steps, _ = _sampled(scales, band, scales.matrix)
+    spectra, variance = layers.cross_spectra(scales.problem, row, samples, steps)
+    sides, (cycles, shares) = samples[:n_short], _both_signs(samples[n_short:])
     white = max(_JITTER_SHARE * scales.allowed * scales.weight, _MIN_JITTER * variance)
-    error = layers.add_white_noise(spectra, sides, variance, white)
-    factors = layers.factors(problem, spectra, sides, np.array(math.prod(samples)))
-    cycles = [np.arange(-(points // 2), points // 2 + 1) for points in samples]
-    every_layer = [np.arange(problem.layers)] * 2
-    if compact.even:
+    factors, error = layers.factors(scales.problem, spectra, sides, np.ones(1), variance, white)
+    every_layer = [np.arange(len(factors))] * 2
+    if row.even:
         factors = factors[np.ix_(*every_layer, *map(abs, cycles))]
     else:  # the factor at k is needed with its layers reversed, which is also the factor at -k
         factors = factors[np.ix_(*every_layer, *cycles[:-1], np.arange(samples[-1] // 2 + 1))]
         negative = np.flip(factors[..., 1:], tuple(range(2, factors.ndim)))
         factors = np.concatenate([negative, factors[:, ::-1]], axis=-1)
-    for axis, points in enumerate(samples, 2):
-        if points % 2 == 0:
-            np.moveaxis(factors, axis, 0)[[0, -1]] *= math.sqrt(1 / 2)  # the Nyquist term appears twice
-    return LayeredWaves((*sides, *factors.shape[2:]), factors, compact.even), error
-
-
-def _measured_error(
-    scales: Scales, band: Band, built: Series, matrix: np.ndarray, spans: Sequence[float]
-) -> float:
-    """The largest difference between the series' covariance and the band's formula, at `_CHECKED_LAGS`."""
-    lags = [np.unique(np.round(span * _CHECKED_LAGS)) for span in spans]
-    values = built.power
-    for h, w in zip(lags, built.frequencies):
-        phase = np.outer(w, h)
-        cosines, sines = (np.tensordot(values, wave(phase), (0, 0)) for wave in (np.cos, np.sin))
-        values = cosines + 1j * sines
-    formula = _band_covariance(scales, scales.cuts[band.low], scales.cuts[band.high])
-    u = squared_distance(matrix.tolist(), mesh(lags)).ravel()
-    return float(abs(values.ravel() - formula(u)).max())
+    factors *= np.sqrt(shares)
+    return LayeredWaves((*sides, *shares.shape), factors, row.even), error
 
 
 def _top(scales: Scales, top: Top, nodes: tuple[Nodes, ...]) -> tuple[Level, float]:
@@ -249,7 +293,9 @@ def _top(scales: Scales, top: Top, nodes: tuple[Nodes, ...]) -> tuple[Level, flo
         for axis, slope, wraps in zip(own, scales.slopes, scales.periodic)
         if axis.order and not wraps
     )
-    covariance: Covariance = partial(_evaluate_many, _band_covariance(scales, scales.cuts[top.cut], math.inf))
+    covariance: Covariance = functools.partial(
+        _evaluate_many, _band_covariance(scales, scales.cuts[top.cut], math.inf)
+    )
     matrix = scales.matrix
     if periodicity := scales.periodicity:
         _, summed = periodicity.low_pass(scales.term, scales.cuts[top.cut])

@@ -70,7 +70,7 @@ def assign(problem: Problem, radius: float, any_support: bool = False) -> Roles:
     """Sort the terms. A compact support longer than `radius` grid diagonals is shortened to that.
 
     With `any_support`, the remaining compactly supported terms join the fine level even if the torus that
-    they need exceeds the search's limit.
+    they need exceeds the search's limit. Raises `Rejected` if all terms would need a plan of their own.
     """
     roles = Roles()
     for term in problem.terms:
@@ -86,7 +86,10 @@ def assign(problem: Problem, radius: float, any_support: bool = False) -> Roles:
             roles.compact.append(whole)
         else:
             roles.others.append(term)
-    return roles
+    if len(roles.others) < len(problem.terms):
+        return roles
+    is_too_long = can_split(problem)
+    raise Rejected("the model's support exceeds max_torus" if is_too_long else "needs a function of distance")
 
 
 def _has_profile(term: Term, *kinds: type) -> TypeGuard[RadialTerm]:

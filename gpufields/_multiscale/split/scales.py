@@ -63,7 +63,7 @@ class Scales:
 
     def __init__(self, problem: Problem, term: RadialTerm, allowed: float) -> None:
         assert isinstance(term.profile, Mixture)
-        self.profile, self.weight = term.profile, term.weight
+        self.problem, self.term, self.profile, self.weight = problem, term, term.profile, term.weight
         self.shape, self.matrix = problem.shape, problem.matrix(term)
         #: The largest error that each single source may contribute.
         self.allowed = allowed / term.weight
@@ -71,8 +71,7 @@ class Scales:
         self.extents = extents(self.matrix)
         #: The scaled distance of a step of one cell, per axis.
         self.slopes = np.linalg.norm(self.matrix, axis=0)
-        self.term, self.periodic = term, np.array(problem.periodic)
-        self.padded, self.layered_ndim = np.array(problem.padded), len(problem.layered_axes)
+        self.periodic, self.padded = np.array(problem.periodic), np.array(problem.padded)
         self.periodicity = (
             Periodicity(self.matrix, self.periodic * self.shape) if self.periodic.any() else None
         )

@@ -12,7 +12,6 @@ and `fine` builds the fine level.
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -22,12 +21,12 @@ from ..._embedding.compact import Compact, gaps
 from ..._embedding.plan import Candidate, Rejected
 from ..._embedding.problem import Problem, Search
 from ..._support.arrays import Shape
-from ..pieces import CostedPiece
-from ..split import Variant, cost_floor, roles, tightening_candidates
-from ..split.design import SplitDesign, fine_cut
+from ..split import Split, cost_floor, roles
+from ..split.design import Design, fine_cut
 from ..split.holes import as_plane_waves
+from ..split.levels import FineLevel
 from ..split.scales import FIRST_CUT, Scales
-from . import bands, fine
+from . import fine
 from .bands import CUT_STEP, Ladders, clearances
 
 #: The factor on this method's cost. Near a tie the others are better, since more of their work runs in fused
@@ -62,15 +61,14 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
     if problem.has_free_search and roles.has_scales(problem):
         floor = cost_floor(problem) + (_MIN_EXTRA_COST_IN_TORI * floor if roles.is_rough(problem) else 0.0)
     yield Candidate(_priority(problem, floor))
-    refusal = "needs a term that is a function of distance"
-    variant = Variant("tilted", refusal, as_plane_waves, _cheapest, fine.embed, partial(_priority, problem))
-    yield from tightening_candidates(problem, search, variant)
+    priority = partial(_priority, problem)
+    yield from Split(problem, search, "tilted", _cheapest, as_plane_waves, fine.embed, priority).candidates()
 
 
 def _priority(problem: Problem, cost: float) -> float:
     """The cost by which the planner ranks a tilted design of that `cost` against the other methods."""
     if problem.has_free_search:
-        return _COST_HANDICAP * cost + costs.FINE_SET_UP_NS * costs.set_up_share(math.prod(problem.shape))
+        return _COST_HANDICAP * cost
     clearly_dearer = _CLEAR_DIFFERENCE_NS + _CLEAR_RATIO * cost
     heavy = max(_HEAVY_NORMALS_PER_POINT * costs.torus(problem.shape), _CLEAR_DIFFERENCE_NS / 2)
     too_heavy = max(heavy, _HEAVY_COST_RATIO * cost)
@@ -111,38 +109,32 @@ class _Padding:
         )
 
 
-def _cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -> SplitDesign:
+def _cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -> Design:
     """The cheapest design among the tori of `_tori`, with a penalty on heavy designs."""
     shape, pinned = problem.shape, problem.pinned
     per_mixture = [(Ladders(scales), _Padding(scales.matrix, shape)) for scales in mixtures]
     per_compact = [(part.radius, _Padding(part.matrix, shape)) for part in compact]
     nonzero = [part for part in compact if part.profile(np.zeros(1)).item()]
 
-    def ranked_design(torus: Shape) -> tuple[float, SplitDesign] | None:
+    def ranked_design(torus: Shape) -> tuple[float, Design] | None:
         """The penalised cost and the design on `torus`, or `None` if it is infeasible."""
         if any(padding.gap(torus) < radius * (1 - 1e-12) for radius, padding in per_compact):
             return None
-        scaled_gaps, ladders, sheared, cost, frequencies, has_fine = [], [], [], 0.0, 0, bool(compact)
-        for options, padding in per_mixture:
-            scales, gap = options.scales, padding.gap(torus)
-            cut = _cut_within(scales, gap)
-            if cut is None or not (above := options.above(cut)):
+        levels, coarse = [], []
+        for ladders, padding in per_mixture:
+            gap = padding.gap(torus)
+            if (cut := _cut_within(ladders.scales, gap)) is None or not (above := ladders.above(cut)):
                 return None
-            has_fine |= cut > scales.last_without_fine
-            scaled_gaps.append(gap)
-            ladders.append(replace(above.rest, start=cut))
-            sheared += [
-                CostedPiece(each.cost, partial(bands.build, problem, scales, each)) for each in above.bands
-            ]
-            frequencies += sum(each.band.frequencies for each in above.bands)
-            cost += above.cost
+            levels.append(FineLevel(ladders.scales, cut, gap))
+            coarse.append(above)
+        cost, frequencies = sum(x.cost for x in coarse), sum(x.frequencies for x in coarse)
         if frequencies > _MAX_FREQUENCIES_RATIO * problem.max_search_points:
             return None
-        if has_fine:
+        if has_fine := bool(compact) or not all(level.is_negligible for level in levels):
             across = fine.layered_axis(torus, shape)
             cost += costs.torus(torus) if across is None else costs.layers(math.prod(torus), torus[across])
         normals = (frequencies + has_fine * math.prod(torus)) / math.prod(shape)
-        design = SplitDesign(cost, torus, nonzero, ladders, scaled_gaps, sheared)
+        design = Design(cost, torus, nonzero, levels, [piece for x in coarse for piece in x.pieces])
         return cost * max(1, normals / _HEAVY_NORMALS_PER_POINT) ** 2, design
 
     tori = [pinned] if pinned else dict.fromkeys(_tori(problem, per_mixture, per_compact))
@@ -171,10 +163,9 @@ def _tori(
 def _cut_within(scales: Scales, gap: float) -> int | None:
     """The highest usable cut whose fine level is negligible or decays within the scaled `gap`, or `None`."""
     cut = fine_cut(scales, gap)
-    if cut in (scales.last, scales.last_without_fine):
-        fits = cut <= scales.last_without_fine or scales.reaches[cut] <= gap
-        return cut if fits else None
-    return max(cut - cut % CUT_STEP, scales.last_without_fine) if scales.reaches[cut] <= gap else None
+    if cut > scales.last_without_fine and scales.reaches[cut] > gap:
+        return None
+    return cut if cut == scales.last else max(cut - cut % CUT_STEP, scales.last_without_fine)
 
 
 def _by_volume(scales: Scales, padding: _Padding, order: Shape, is_layered: bool) -> list[np.ndarray]:

@@ -19,12 +19,12 @@ import numpy as np
 from ..._embedding import costs
 from ..._embedding.ellipsoids import ROUND_OFF, Clearance
 from ..._embedding.nodes import waves_at
-from ..._embedding.problem import Problem
 from ..._operators.sheared import ShearedWaves, Shift
 from ..._support.arrays import Shape, along
-from ..pieces import Piece
+from ..pieces import CostedPiece, Piece
 from ..split import levels
-from ..split.bands import Band, BandAxis, CoarseLevels, top_at
+from ..split.bands import Ladder, top_at
+from ..split.levels import Band, BandAxis
 from ..split.scales import CUTS_PER_OCTAVE, Scales
 
 #: Bands start and end at multiples of this many cuts.
@@ -67,13 +67,13 @@ class ShearedFrame:
     def series(self, axis: int, bandwidth: float, reach: float) -> BandAxis:
         """The period and samples along `axis`, for a band of that scaled `bandwidth` and `reach`."""
         if not self.slopes[axis]:
-            return BandAxis(_CONSTANT_PERIOD_IN_REACHES * max(reach, 1), 1, by_fft=False)
+            return BandAxis(_CONSTANT_PERIOD_IN_REACHES * max(reach, 1), 1)
         period = self.shape[axis] - 1 + max(self.clearances[axis].cells(reach), 1.0)
         points = 2 * math.ceil(bandwidth * self.slopes[axis] * period / (2 * math.pi)) + 1
         # This coordinate is an integer at grid points, so one sample per cell is exact.
         if points >= period and not self.shear[axis, axis + 1 :].any():
-            return BandAxis(math.ceil(period), math.ceil(period), by_fft=False)
-        return BandAxis(period + (points == period) / 2, points, by_fft=False)
+            return BandAxis(math.ceil(period), math.ceil(period))
+        return BandAxis(period + (points == period) / 2, points)
 
 
 def clearances(matrix: np.ndarray, shape: Shape, order: Shape) -> list[Clearance]:
@@ -84,21 +84,12 @@ def clearances(matrix: np.ndarray, shape: Shape, order: Shape) -> list[Clearance
     return [Clearance(matrix, shape, axis, held=order[i + 1 :]) for i, axis in enumerate(order)]
 
 
-class ShearedBand(NamedTuple):
-    """A band, the coordinates in which its series runs, and its cost in nanoseconds per field."""
-
-    frame: ShearedFrame
-    band: Band
-    cost: float
-
-
 class Coarse(NamedTuple):
-    """All coarse levels of one term above some cut, and their cost."""
+    """All coarse levels of one term above some cut, with their cost and their number of frequencies."""
 
-    bands: tuple[ShearedBand, ...]
-    #: The top level, if any, and the cut at which the sheared bands end. Its own `bands` are empty.
-    rest: CoarseLevels
     cost: float
+    frequencies: int
+    pieces: list[CostedPiece]
 
 
 class Ladders:
@@ -116,24 +107,26 @@ class Ladders:
         is_negligible = scales.ends_without_top and cut >= scales.last
         top = None if is_negligible else top_at(scales, cut)
         if is_negligible or top:
-            rest = CoarseLevels(scales, cut, cut, (), top)
-            return Coarse((), rest, sum(group.cost for group in rest.groups))
-        options = []
-        for high in sorted({min(cut - cut % CUT_STEP + stride, scales.last) for stride in _STRIDES}):
-            if high > cut and (coarser := self.above(high)):
-                band = self._band(cut, high)
-                options.append(Coarse((band, *coarser.bands), coarser.rest, band.cost + coarser.cost))
+            pieces = Ladder(scales, (), top).pieces()
+            return Coarse(sum(each.cost for each in pieces), 0, pieces)
+        options = [
+            self._with_band(cut, high, coarser)
+            for high in sorted({min(cut - cut % CUT_STEP + stride, scales.last) for stride in _STRIDES})
+            if high > cut and (coarser := self.above(high))
+        ]
         return min(options, key=lambda option: option.cost, default=None)
 
-    def _band(self, low: int, high: int) -> ShearedBand:
-        """The band between two cuts, in the order of the axes that makes it cheapest."""
+    def _with_band(self, low: int, high: int, coarser: Coarse) -> Coarse:
+        """The band between two cuts, in the order of the axes that makes it cheapest, plus `coarser`."""
         bandwidth, reach = float(self.scales.bandwidths[low]), float(self.scales.reaches[high])
 
-        def in_frame(frame: ShearedFrame) -> ShearedBand:
+        def in_frame(frame: ShearedFrame) -> tuple[float, ShearedFrame, Band]:
             band = Band(low, high, tuple(frame.series(k, bandwidth, reach) for k in range(len(frame.order))))
-            return ShearedBand(frame, band, _cost(frame, band))
+            return _cost(frame, band), frame, band
 
-        return min((in_frame(frame) for frame in self.frames if frame.is_valid), key=lambda each: each.cost)
+        cost, frame, band = min((in_frame(x) for x in self.frames if x.is_valid), key=lambda each: each[0])
+        piece = CostedPiece(cost, functools.partial(_build, self.scales, frame, band))
+        return Coarse(cost + coarser.cost, band.frequencies + coarser.frequencies, [piece, *coarser.pieces])
 
 
 def _cost(frame: ShearedFrame, band: Band) -> float:
@@ -150,17 +143,15 @@ def _cost(frame: ShearedFrame, band: Band) -> float:
     return costs.UNFUSED_FACTOR * (cost + 2 * size * costs.PASS_NS)
 
 
-def build(problem: Problem, scales: Scales, sheared: ShearedBand) -> Piece:
+def _build(scales: Scales, frame: ShearedFrame, band: Band) -> Piece:
     """Compute the band's operator and its error bound."""
-    frame, band, _ = sheared
     ndim, reach = len(frame.order), float(scales.reaches[band.high])
     slopes = np.where(frame.slopes, frame.slopes, 1.0)
     periods = np.array([axis.period for axis in band.axes])
     # The series is checked at lags that no periodic image reaches, up to the grid's sheared extent.
     spans = np.minimum(periods - reach / slopes, abs(frame.shear) @ np.subtract(frame.shape, 1))
-    (power, frequencies, _), error = levels.series(
-        problem, scales, band, np.diag(slopes), reach, np.floor(np.maximum(spans, 0)).tolist()
-    )
+    spans = np.floor(np.maximum(spans, 0))
+    power, frequencies, error = levels.series(scales, band, np.diag(slopes), reach, spans.tolist())
 
     def shift(moved: int, axis: int) -> Shift:
         """The phases that shift the coordinate `moved` by its shear, at each grid index along `axis`."""
@@ -170,6 +161,6 @@ def build(problem: Problem, scales: Scales, sheared: ShearedBand) -> Piece:
 
     shifts = tuple(tuple(shift(moved, axis) for moved in frame.moved_by(axis)) for axis in range(ndim))
     to_points = tuple(waves_at(np.arange(n), w) for n, w in zip(frame.shape, frequencies))
-    waves = ShearedWaves(problem.shape, np.sqrt(power, out=power), to_points, shifts, frame.order)
+    waves = ShearedWaves(scales.shape, np.sqrt(power, out=power), to_points, shifts, frame.order)
     counts = " x ".join(str(power.shape[frame.order.index(k)]) for k in range(ndim))
     return Piece(waves, error, (f"sheared level: {counts} frequencies",))

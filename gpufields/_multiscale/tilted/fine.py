@@ -17,9 +17,7 @@ from ..._embedding.circulant import check_torus, clipped
 from ..._embedding.compact import Compact
 from ..._embedding.plan import Plan
 from ..._embedding.problem import Problem
-from ..._embedding.report import Report
 from ..._embedding.torus_spectrum import Spectrum
-from ..._operators.components import Components
 from ..._operators.layers import Layers
 from ..._operators.torus import half, multiplicity
 from ..._support.arrays import Shape
@@ -46,7 +44,7 @@ def embed(problem: Problem, parts: list[Compact], torus: Shape, error: float) ->
 
     Its error bound includes the other levels' `error`.
     """
-    problem.within_tol(error, problem.scale, "up to")
+    problem.within_tol(error, "up to")
     problem.reserve(HOST, _PEAK_ARRAYS * 8 * math.prod(torus), f"set-up on {problem.label(torus)}")
     across = layered_axis(torus, problem.shape)
     if across is not None:
@@ -55,7 +53,7 @@ def embed(problem: Problem, parts: list[Compact], torus: Shape, error: float) ->
     row = _half_row(parts, torus, across=None)
     values = 2 * scipy.fft.rfftn(row, overwrite_x=True, workers=HOST.workers).real
     del row
-    return clipped(problem, error, "tilted", Spectrum(HOST, values, torus, folded=False))
+    return clipped(problem, Spectrum(HOST, values, torus, folded=False), error, "tilted")
 
 
 def _half_row(parts: list[Compact], torus: Shape, across: int | None) -> np.ndarray:
@@ -125,10 +123,8 @@ def _in_layers(problem: Problem, parts: list[Compact], torus: Shape, across: int
     spectra = scipy.fft.rfftn(row, axes=range(len(within)), workers=HOST.workers)
     del row
     divisors = 2 * math.prod(within) * multiplicity(HOST, within[-1], "float64")
-    white = layers.white_variance(problem, variance)
-    error += problem.gain * layers.add_white_noise(spectra, (count,), variance, white)
-    bound = problem.within_tol(error, problem.scale)
-    factor = layers.factors(problem, spectra, (count,), divisors, is_stacked=True)
+    factor, own_error = layers.factors(problem, spectra, (count,), divisors, variance, is_stacked=True)
+    bound = problem.within_tol(error + problem.gain * own_error)
     details = (f"fine level: {count} layers across axis {problem.axes[across]}, with dense factors",)
-    report = Report(method="tilted", torus=problem.expanded(torus), covariance_error=bound, details=details)
-    return Plan(Components(problem.shape, (Layers(problem.shape, factor, across, within),)), report)
+    operator = Layers(problem.shape, factor, across, within)
+    return problem.plan("tilted", [operator], torus, bound, details=details)

@@ -1,8 +1,5 @@
 """`ArrayOps` for NumPy on the CPU (the host), with SciPy's FFTs. Every back end uses it for some set-up."""
 
-import contextlib
-from collections.abc import Iterator
-
 import numpy as np
 import scipy.fft  # numpy.fft would run unscaled float32 transforms in float64
 
@@ -78,11 +75,3 @@ class Host(ArrayOps):
 
 
 HOST = Host()
-
-
-@contextlib.contextmanager
-def set_up_ops(ops: ArrayOps) -> Iterator[ArrayOps]:
-    """Yield the operations for float64 set-up: `ops` if its device can do that, and otherwise the host's."""
-    chosen = ops if ops.sets_up and ops.widest_dtype() == "float64" else HOST
-    with chosen.scope():
-        yield chosen
