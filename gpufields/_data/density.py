@@ -8,7 +8,7 @@ periodic grid, a dense Cholesky factorisation for a small field, and conjugate g
 import contextlib
 import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import LinAlgError, lapack
@@ -64,8 +64,8 @@ class FieldCovariance:
     field_map: FieldMap
     #: Whether `C` is the matrix of a stationary model, unlike that of a posterior or a fractional field.
     is_stationary: bool
-    #: The flat indices of the values that are not fixed by exact data, or `None` for all values.
-    uncertain: np.ndarray | None = None
+    #: A mask of the flattened values that are not fixed by exact data.
+    is_uncertain: np.ndarray | bool = True
     #: A bound on the difference between any entry of `C` and the stationary model's covariance.
     plan_error: float = 0.0
 
@@ -97,7 +97,8 @@ class FieldCovariance:
 
     def _checked_inverse(self, errors: np.ndarray) -> tuple[Solver, Solver]:
         """`K⁻¹` on the host and on the device. A trial solve checks that the latter's precision is enough."""
-        if (self._is_fixed & (errors == 0)).any():
+        varies = self.is_uncertain & (self._field != 0)  # the first value of a fractional field is fixed too
+        if not errors[~varies].all():
             raise LinAlgError
         invert = {"circulant": self._by_fft, "dense": self._dense, "iterative": self._iterative}
         solver, ops, dtype = invert[self._solver_kind(errors)](errors), self.backend.ops, self.field_map.dtype
@@ -183,7 +184,7 @@ class FieldCovariance:
     def _preconditioner(self, errors: np.ndarray) -> tuple[Components, np.ndarray]:
         """The preconditioner and its `Solver.pivots`: Kronecker if possible, and otherwise Vecchia."""
         terms, domain = self.problem.terms.stand_in or self.problem.terms, self.problem.domain
-        covariance = DataCovariance.of(self.problem, self.field_map.variables)
+        covariance = DataCovariance.of_prior(self.problem, self.field_map.variables)
         variable, index = np.divmod(np.arange(len(errors)), domain.size)
         places, shape = Places.of(domain.locator.cells_of(index), variable), domain.shape
         is_plain = terms.stationary and terms.even and not (np.ptp(errors) or variable.any())
@@ -192,19 +193,8 @@ class FieldCovariance:
             table = covariance.of_pair(point, point, mesh([np.arange(n, dtype=float) for n in shape]))
             if separable := kronecker(table, errors[0], self.field_map.dtype):
                 return Components(errors.shape, separable[:1]), separable[1]
-        covariance = replace(covariance, resolution=domain.locator.resolution)
-        return vecchia(
-            KrigingSystem(covariance, Observations(places, errors, np.zeros((len(errors), 0)))),
-            progress=False,
-        )
-
-    @functools.cached_property
-    def _is_fixed(self) -> np.ndarray:
-        """A mask of the values with zero variance: exact data, and the first value of a fractional field."""
-        varies = self._field != 0
-        if self.uncertain is not None:
-            varies &= np.isin(np.arange(len(varies)), self.uncertain)
-        return np.asarray(~varies)
+        data = Observations(places, errors, np.zeros((len(errors), 0)))
+        return vecchia(KrigingSystem(covariance, data), progress=False)
 
     @functools.cached_property
     def _steps(self) -> Backend:

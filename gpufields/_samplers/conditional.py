@@ -9,7 +9,6 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import ClassVar, Never, Self, cast
 
-from .._data.conditioning.prediction import uncertain_entries
 from .._data.density import FieldCovariance
 from .._data.observations.layout import DataLayout
 from .._domains.points import Points
@@ -384,7 +383,7 @@ class ConditionalSampler(KrigedMaps[AnyDomain], BaseSampler[AnyDomain]):
             raise ValueError("density needs one set of values, not a batch: use with_values(values[i])")
         kriging = self._kriging
         return FieldCovariance(
-            kriging.problem, kriging.backend, self._held_map, False, uncertain_entries(kriging)
+            kriging.problem, kriging.backend, self._held_map, False, kriging.is_uncertain()
         )
 
     def _data_so_far(self, unknown_mean: object) -> Data:

@@ -16,12 +16,13 @@ import numpy as np
 from .._backends.maps import FieldMap
 from .._data.conditioning.estimate import estimate
 from .._data.conditioning.kriged import Conditioned
-from .._data.conditioning.prediction import is_mean_direct, mean_on_grid, predict, variance_on_grid
+from .._data.conditioning.prediction import is_mean_direct, kriged_field, predict, variance_on_grid
 from .._data.observations.drift import read_further_drift
 from .._data.observations.mean import mean_offsets
 from .._domains.points import Points
 from .._operators.noise.seeds import key_of
 from .._operators.noise.stream import Stream
+from .._operators.operator import Operator
 from .._support.arguments import checks
 from .._support.arguments.types import ArrayLike, Seed
 from .._support.arrays import Array, LibraryArray, is_abstract, is_traced, to_numpy
@@ -71,7 +72,8 @@ class KrigedMaps(Posterior[AnyDomain]):
 
         def compute() -> LibraryArray:
             if self._is_plain and is_mean_direct(self._kriging):
-                means = mean_on_grid(self._kriging, self._prior_mean, self._data.values)
+                residual = self._kriging.residual(mean := self._prior_mean, self._data.values)
+                means = kriged_field(self._kriging, residual) + mean.ravel()
                 return self._on_device(means.reshape(shape))
             noiseless = replace(cast(Conditioned, self._map), is_noiseless=True)
             return self._draw(noiseless, Stream.of(0, math.prod(self._batch_shape), noiseless.dtype), shape)
@@ -121,17 +123,16 @@ class KrigedMaps(Posterior[AnyDomain]):
             raise ValueError(f"count must be at least 2, got {count}")
         if is_abstract(seed):
             raise TypeError("seed cannot be traced here: estimate the variance outside the transform")
-        with self._resources.setting_up():
-            kriging, key, size = self._kriging, key_of(self._ops, seed), self._batch_size(None)
-        linear = FieldMap(self._held_map.dtype, self._held_map.operator)
+        field_map = self._held_map
 
-        def draws() -> Iterator[tuple[Stream, Array]]:
+        def draws(operator: Operator) -> Iterator[Array]:
+            key, size = key_of(self._ops, seed), self._batch_size(None)
             for start in range(0, count, size):
                 stream = self._stream(key, start, min(size, count - start))
-                yield stream, self._draw(linear, stream, (stream.count, *self.shape))
+                yield self._draw(FieldMap(field_map.dtype, operator), stream, (stream.count, operator.points))
 
         with self._resources.setting_up():
-            maps = estimate(kriging, draws(), count, self._progress)
+            maps = estimate(self._kriging, field_map.operator, draws, count, self._progress)
             return Estimate(*(self._on_device(x.reshape(self.shape)) for x in maps))
 
     def predict(

@@ -65,8 +65,8 @@ class Posterior(Drawer[AnyDomain, Never]):
             return
         held = self._new_map()
         if live := list(filter(is_live, data.values)):
-            held = held.with_values(
-                [x if is_live(x) else y for x, y in zip(data.values, held.observed.values)]
+            held = replace(
+                held, values=tuple(x if is_live(x) else y for x, y in zip(data.values, held.values))
             )
         self._hold_map(held, live, copied=[given_mean])
 
@@ -182,6 +182,6 @@ class Posterior(Drawer[AnyDomain, Never]):
     def _with_live_values(self, field_map: FieldMap) -> FieldMap:
         """Reread the values that are PyTorch parameters, which an optimiser may have changed."""
         assert isinstance(field_map, Conditioned)
-        return field_map.with_values(
-            [self._ops.asarray(x, field_map.dtype) for x in field_map.observed.values]
+        return replace(
+            field_map, values=tuple(self._ops.asarray(x, field_map.dtype) for x in field_map.values)
         )

@@ -20,7 +20,7 @@ from ..._support import forcing
 from ..._support.arrays import Array, LibraryArray, is_traced, to_numpy
 from .kriged import Conditioned
 from .kriging import Kriging
-from .prediction import dual_weights, kriged_at, kriged_field
+from .prediction import krige, kriged_field
 
 #: Refinement stops at this residual at the data, in units of the standard deviation plus the data's range.
 _TARGET_RESIDUAL = {"float32": 3e-5, "float64": 1e-11}
@@ -48,17 +48,17 @@ def posterior_map(kriging: Kriging, mean: LibraryArray, values: Sequence[Array])
     Values that JAX or autograd traces cannot be used in a trial field, so the trial has data equal to the
     mean. Values that `jit` hides are validated when the compiled program runs.
     """
-    ops, dtype, layout = kriging.backend.ops, kriging.problem.dtype, kriging.layout
+    ops, layout = kriging.backend.ops, kriging.layout
     kriging.backend.check_one_field(kriging.blank, kriging.problem.max_memory)
     with ops.eager():
         kriging.check_anchor(mean, values)
     if any(map(is_traced, values)):
-        values = layout.guarded(ops, values)
         with ops.eager():
-            tried = _refined_or_dense(kriging, kriging.blank, np.zeros(len(layout.entries)))
-        return replace(tried, mean=mean).with_values([ops.asarray(x, dtype) for x in values])
+            zeros = kriging.given(0.0, [np.zeros(size) for size in layout.sizes])
+            tried = _refined_or_dense(kriging, zeros, np.zeros(len(layout.entries)))
+        return replace(kriging.given(mean, layout.guarded(ops, values)), operator=tried.operator)
     with ops.eager():
-        field_map = replace(kriging.blank, mean=mean).with_values([ops.asarray(x, dtype) for x in values])
+        field_map = kriging.given(mean, values)
         if not (rows := layout.rows(values)).size:
             return field_map
         widest = int(np.ptp(rows, axis=1).argmax())  # only the row of values with the widest range is tried
@@ -129,28 +129,27 @@ def _with_corrected_mean(kriging: Kriging, field_map: Conditioned, data: np.ndar
     accepted = _OFF_DATA_FACTOR * (
         units * max(_MAX_RESIDUAL[dtype], _MAX_MEAN_ERROR_PER_TOL * problem.options.tol) + rounding
     )
-    duals = dual_weights(kriging, to_numpy(field_map.residual(problem.ops)).astype(float))
-    sizes = abs(duals[:, : len(system.sites)])
+    residual = to_numpy(field_map.residual(problem.ops)).astype(float)
+    sizes = abs(kriging.factor.solve(residual))
     if system.plan_error * system.scales.max() * sizes.sum(axis=1).max() <= accepted.min():
         return field_map
     noiseless = replace(field_map, is_noiseless=True)
-    means = kriging.backend.draw(noiseless, Stream.of(0, len(duals), dtype), problem.max_memory)
-    found = to_numpy(means).astype(float).reshape(len(duals), -1) - to_numpy(field_map.mean).ravel()
-    entries = found.shape[1]
-    probes = np.random.default_rng(0).choice(entries, min(_MEAN_PROBES, entries), replace=False)
-    exact, variances = kriged_at(kriging, duals, probes)
+    means = kriging.backend.draw(noiseless, Stream.of(0, len(residual), dtype), problem.max_memory)
+    found = to_numpy(means).astype(float).reshape(len(residual), -1) - to_numpy(field_map.mean).ravel()
+    probes = np.random.default_rng(0).choice(kriging.size, min(_MEAN_PROBES, kriging.size), replace=False)
+    exact, variances = krige(kriging, residual, *kriging.layout.located(probes))
     errors, accepted = abs(exact - found[:, probes]), accepted[probes // problem.domain.size]
     is_off = (errors > accepted + _MAX_SHARE_OF_DEVIATION * np.sqrt(variances)).any(axis=1)
     if not is_off.any():
         return field_map
-    seconds = entries * len(system.sites) * _SECONDS_PER_COVARIANCE
+    seconds = kriging.size * len(system.sites) * _SECONDS_PER_COVARIANCE
     if seconds > (forcing.current().max_kriging_seconds or _MAX_CORRECTION_SECONDS):
         raise ValueError(
             f"the mean of the fields would be off by {errors.max():.1e}, as the data are much rougher than "
             f"the model near {system.sites.name(sizes.max(axis=0).argmax())}. Give an error_variance, such "
             "as that of their rounding, add a Nugget, or take a rougher model"
         )
-    correction = (kriged_field(kriging, duals) - found) * is_off[:, None]
+    correction = (kriged_field(kriging, residual) - found) * is_off[:, None]
     return replace(field_map, correction=problem.ops.asarray(correction.reshape(-1, *field_map.shape), dtype))
 
 

@@ -6,7 +6,7 @@ data. A *site* is a distinct data location. Arrays have a leading axis with one 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import field, replace
 from typing import Self
 
@@ -16,12 +16,12 @@ from ..._backends.base import Backend
 from ..._backends.maps import FieldMap
 from ..._operators.noise.stream import Source
 from ..._operators.operator import Operator, Steps, shared_chunk_bytes
-from ..._support.arrays import Array, LibraryArray, Precision, Shape, itemsize, precision_of, total
+from ..._support.arrays import Array, LibraryArray, Shape, itemsize, precision_of, total
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.tree import Node, static
-from ..observations.values import side_by_side
 from ..solvers.base import Solver
 from .data_operator import DataOperator, LatentValues
+from .readers import Residuals
 
 
 class Drift(Node):
@@ -51,54 +51,6 @@ class Drift(Node):
         constant = [xp.sum(by_variable, axis=1, keepdims=True)] if self.has_constant else []
         varying = [] if self.on_grid is None else [ops.matmul(by_variable, self.on_grid.T)]
         return xp.reshape(xp.concat(constant + varying, axis=1), (x.shape[0], -1))
-
-
-class ObservedValues(Node):
-    """The user's values, and the indices and weights that turn them into residuals at the sites."""
-
-    #: One array per `condition...` call. Any of them may have a leading axis that gives each field its
-    #: values.
-    values: tuple[Array, ...]
-    #: The number of values per field in each array.
-    sizes: Shape = static()
-    #: The indices of the data among the concatenated values, or `None` if there are no gaps.
-    entries: Array | None
-    #: The site of each datum.
-    site_of_datum: Array
-    #: The weight of each datum in its site's value, which is an average over repeated measurements.
-    share: Array
-    #: The map from the prior's mean on the grid to its value at each site.
-    mean_readers: Operator
-    #: For each datum, what to add to the mean that is read there; or `None` for zeros.
-    mean_offsets: Array | None
-    #: A mask that is 1 at each site, except 0 at a site that only pins an intrinsic field to its mean.
-    is_measured: Array
-    #: The datum that a field of ones gives at each site, or `None` if all are 1. Only linear data differ from
-    #: 1.
-    row_sums: Array | None = None
-
-    def residual(self, ops: ArrayOps, mean: LibraryArray, dtype: Precision) -> LibraryArray:
-        """The data minus the prior mean, with shape `(fields, sites)`, or `(1, sites)` if fields share
-        values.
-        """
-        xp, data = ops.xp, side_by_side(ops, self.values, self.sizes)
-        data = data if self.entries is None else xp.take(data, self.entries, axis=1)
-        data = data if self.mean_offsets is None else data - self.mean_offsets
-        merged = ops.add_at(
-            ops.zeros((data.shape[0], self.is_measured.shape[0]), dtype),
-            self.site_of_datum,
-            data * self.share,
-        )
-        if np.ndim(mean):
-            mean = self.mean_readers.times(Steps(ops), mean[None, ...])
-        elif self.row_sums is not None:
-            mean = mean * self.row_sums
-        return (merged - mean) * self.is_measured
-
-    def picked(self, pick: Callable[[Array], Array]) -> Self:
-        """A copy with `pick` applied to each array of values that has a leading axis of fields."""
-        pairs = zip(self.values, self.sizes)
-        return replace(self, values=tuple(pick(x) if math.prod(x.shape) > size else x for x, size in pairs))
 
 
 class Kriged(Operator):
@@ -187,7 +139,10 @@ class Conditioned(FieldMap):
     """
 
     operator: Kriged
-    observed: ObservedValues = field(kw_only=True)
+    residuals: Residuals = field(kw_only=True)
+    #: One array per `condition...` call. Any of them may have a leading axis that gives each field its
+    #: values.
+    values: tuple[Array, ...] = ()
     #: Whether to leave the noise out, which gives the conditional mean.
     is_noiseless: bool = static(default=False)
     #: The exact kriging mean minus the operator's, per row of values, if it matters. See `accuracy`.
@@ -213,12 +168,12 @@ class Conditioned(FieldMap):
         return kriged.fitted(backend, draw, self.residual(ops), mean, out)
 
     def residual(self, ops: ArrayOps) -> LibraryArray:
-        return self.observed.residual(ops, self.mean, self.dtype)
+        return self.residuals(ops, self.values, self.mean, self.dtype)
 
     @property
     def has_rows(self) -> bool:
         """Whether the values differ from field to field."""
-        return any(math.prod(x.shape) > size for x, size in zip(self.observed.values, self.observed.sizes))
+        return any(math.prod(x.shape) > size for x, size in zip(self.values, self.residuals.sizes))
 
     def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
         """The map for `count` fields, after the first `skip`."""
@@ -229,8 +184,6 @@ class Conditioned(FieldMap):
         if not self.has_rows:
             return self
         correction = None if self.correction is None else pick(self.correction)
-        return replace(self, observed=self.observed.picked(pick), correction=correction)
-
-    def with_values(self, values: Sequence[Array]) -> Self:
-        observed = replace(self.observed, values=tuple(values))
-        return replace(self, observed=observed)
+        pairs = zip(self.values, self.residuals.sizes)
+        values = tuple(pick(x) if math.prod(x.shape) > size else x for x, size in pairs)
+        return replace(self, values=values, correction=correction)

@@ -24,6 +24,7 @@ from ..._errors import EmbeddingError
 from ..._operators.algebra import Stacked, composed
 from ..._operators.components import unanchored
 from ..._operators.matrix import Matrix, Selection
+from ..._operators.noise.stream import Given
 from ..._operators.operator import Operator
 from ..._operators.windows import Window
 from ..._support import forcing
@@ -34,7 +35,6 @@ from ..observations.batches import RasterData
 from ..observations.covariance import DataCovariance
 from ..observations.drift import Basis
 from ..observations.layout import DataLayout
-from ..observations.mean import mean_reader
 from ..observations.observations import Observations, Sites
 from ..observations.places import Places
 from ..solvers import choice
@@ -44,10 +44,10 @@ from ..solvers.dense import PivotedCholesky
 from ..solvers.system import KrigingSystem
 from . import off_grid
 from .data_operator import DataOperator
-from .kriged import Conditioned, Drift, Kriged, ObservedValues
+from .kriged import Conditioned, Drift, Kriged
 from .matrix_free import MatrixFreeSystem
 from .off_grid.joint import JointDistribution
-from .readers import SiteGroups, treats_all_as_points
+from .readers import Readers, Residuals
 
 #: The largest product of grid points and sites for which JAX's compilation is deferred, for data on the grid.
 _MAX_DEFERRED_PAIRS = 5e7
@@ -74,93 +74,119 @@ class Kriging:
         progress: bool,
     ) -> None:
         self.problem, self.layout, self.report, self.progress = problem, layout, report, progress
-        self.backend, self.variables, self._prior_report = backend, prior.variables, report
-        locator, variables = layout.locator, math.prod(prior.variables)
+        self.backend, self.variables = backend, prior.variables
+        locator, variables, stand_in = layout.locator, math.prod(prior.variables), problem.terms.stand_in
+        #: The number of entries of a field.
+        self.size = variables * problem.domain.size
         self._prior, starts_at_mean = unanchored(prior.operator)
         #: Whether the field is intrinsic and pinned to its mean at the first grid point. Such a field is
         #: kriged with an unknown mean, and with the pinned value as one more datum.
         self.is_anchored = starts_at_mean and not layout.unknown_mean
         has_constant = layout.unknown_mean or starts_at_mean
         self.sites = sites = self._sites()
-        # These sites are drawn as extra points, jointly with the field. The others are read from the field.
-        is_point = ~locator.holds(sites.places.cells)
-        if is_grid := isinstance(problem.domain, Grid):
-            is_point |= treats_all_as_points(sites.places, is_point)
-        groups, linear = SiteGroups.of(sites.places, is_point), list(layout.linear_batches(sites))
-        self._cells, stand_in = groups.cells, problem.terms.stand_in
+        self._readers = Readers.of(layout, sites, variables)
+        #: The map from values to residuals at the sites, on the host.
+        self._residuals = Residuals.of(layout, sites, self._readers, variables)
+        cells, is_linear = self._readers.cells, sites.places.is_linear.any()
         #: Whether covariances come from products with the prior's operator, rather than from a formula.
-        self.is_matrix_free = bool(linear or stand_in)
-        if stand_in and len(groups.cells):
+        self.is_matrix_free = bool(is_linear or stand_in)
+        if stand_in and len(cells):
             raise ValueError(
                 f"{sites.name(np.flatnonzero(~locator.holds(sites.places.cells)))} must lie on the domain's "
                 "own points, as this model is defined only there: pass snap=True"
             )
-        if linear:
+        if is_linear:
             basis = Basis.on_domain(layout.drift_on_grid, variables, has_constant)
         else:
             basis = Basis.at(sites.drift, sites.places.variable, variables, has_constant)
-        covariance = replace(DataCovariance.of(problem, prior.variables), resolution=locator.resolution)
+        covariance = DataCovariance.of_prior(problem, prior.variables)
         # The plan may not exist yet, so `tol` stands in for its error until `blank` is built.
         self.system = KrigingSystem(covariance, sites, basis, problem.options.tol)
-        self._by_block, self._order = groups.readers(sites.places, variables, locator, linear)
-        at_points = [mean_reader(locator, groups.cells, variables)] if len(groups.cells) else []
-        #: The map from values to residuals at the sites, on the host.
-        self.observed = self._observed(composed(self._order, Stacked.of(*self._by_block, *at_points)))
 
+        is_grid = isinstance(problem.domain, Grid)
         #: The joint distribution of the grid and the extra points, if it is built early. `blank` consumes it.
         self._joint = self._sparse_joint() if is_grid else None
         #: The size of the FFTs in one product with the data's covariance matrix, for estimates of cost.
-        self.product_size = (self._joint.prior if self._joint else prior).noise_size
-        dense_points = 0
+        self.product_size, self._dense_points = (self._joint.prior if self._joint else prior).noise_size, 0
         if is_grid and not self._joint:  # only a grid needs a dense matrix for its extra points
-            self.product_size, dense_points = prior.operator.points, int(is_point.sum())
+            self.product_size, self._dense_points = self.size, len(cells)
         # Linear observations have only a weak preconditioner, so they use a dense factor up to a larger size.
-        always_dense = choice.MAX_PREFERRED_DENSE if linear else choice.ALWAYS_DENSE
+        always_dense = choice.MAX_PREFERRED_DENSE if is_linear else choice.ALWAYS_DENSE
         kind = choice.choose_solver(
-            len(sites), self.product_size, off_grid=dense_points, always_dense=always_dense
+            len(sites), self.product_size, off_grid=self._dense_points, always_dense=always_dense
         )
         self.is_iterative = kind == "iterative"
-        needed = choice.dense_bytes(dense_points if self.is_iterative else len(sites))
+        needed = choice.dense_bytes(self._dense_points if self.is_iterative else len(sites))
         needed += choice.iterative_bytes(len(sites)) if self.is_iterative else 0
         problem.reserve(HOST, needed, f"conditioning on {len(sites)} data")
-        self._dense_points = dense_points
-        self.was_deferred = self.is_deferred = self._can_defer()
-        if not self.is_deferred:
+        self.was_deferred = self._can_defer()
+        if not self.was_deferred:
             _ = self.blank
+
+    @property
+    def is_deferred(self) -> bool:
+        return "blank" not in vars(self)
 
     @functools.cached_property
     def blank(self) -> Conditioned:
-        """The posterior's map from noise to fields, on the device, with data values and a prior mean of 0."""
-        problem, sites, operator = self.problem, self.sites, self._prior
-        window: Operator = Window.of(operator.shape)
-        joint = DataOperator(operator.shape, operator, window)  # data on the grid reuse the prior's plan
-        if len(self._cells):
+        """The posterior's map from noise to fields, on the device, with no values and a prior mean of 0."""
+        problem, sites, (cells, of_field, order) = self.problem, self.sites, self._readers
+        window: Operator = Window.of(self._prior.shape)
+        joint = DataOperator(window.shape, self._prior, window)  # data on the grid reuse the prior's plan
+        if len(cells):
             problem.reserve(HOST, choice.dense_bytes(self._dense_points), f"draws given {len(sites)} data")
-            built = self._joint or off_grid.build(problem, self.system.model, self._cells, self.progress)
+            built = self._joint or off_grid.build(problem, self.system.model, cells, self.progress)
             lattice, window = max(math.prod(built.torus or ()), built.prior.points), built.window
             joint = self.on_device(built.operator, 2 * lattice)
             self._joint, self.report = None, built.report(problem, self.report)
             del built
         plan_error = self.report.covariance_error / (self.system.scales.max() or 1)
         self.system = replace(self.system, plan_error=plan_error)
-        readers = composed(Stacked.of(*self._by_block), window) if self._by_block else None
-        limit_of_indices = max(window.noise_size, self.layout.is_measured.size + 1)
+        readers = composed(Stacked.of(*of_field), window) if of_field else None
+        limit_of_indices = max(window.noise_size, sum(self.layout.sizes) + 1)
         if self.is_matrix_free:
-            noiseless = replace(joint, shape=(len(sites),), readers=readers, order=self._order)
+            noiseless = replace(joint, shape=(len(sites),), readers=readers, order=order)
             self.system = self._matrix_free_system(noiseless, window, 2 * limit_of_indices)
         errors = np.sqrt(sites.error_variance) if sites.error_variance.any() else None
-        observed, readers, order, errors, solver, drift = self.on_device(
-            (self.observed, readers, self._order, errors, self._solver(), self._drift()), limit_of_indices
+        residuals, readers, order, errors, solver, drift = self.on_device(
+            (self._residuals, readers, order, errors, self._solver(), self._drift()), limit_of_indices
         )
         measured = replace(joint, shape=(len(sites),), readers=readers, order=order, deviations=errors)
-        self.is_deferred = False
         return Conditioned(
             problem.dtype,
             Kriged(window.shape, measured, cast(Operator, joint.readers), solver, drift),
             variables=self.variables,
-            observed=observed,
+            residuals=residuals,
             noise_stream=self.layout.noise_stream,
         )
+
+    def given(self, mean: LibraryArray, values: Sequence[LibraryArray]) -> Conditioned:
+        """`blank` with the prior `mean`, which is on the device, and with one array of values per batch."""
+        on_device = tuple(self.problem.ops.asarray(x, self.problem.dtype) for x in values)
+        return replace(self.blank, mean=mean, values=on_device)
+
+    def residual(self, mean: np.ndarray, values: Sequence[Array]) -> np.ndarray:
+        """The data minus the prior `mean`, with shape `(rows of values, sites)`, on the host."""
+        return np.asarray(self._residuals(HOST, list(map(to_numpy, values)), mean, "float64"))
+
+    def is_uncertain(self) -> np.ndarray:
+        """A mask of the entries of the flattened field that no exact datum fixes."""
+        locator, places, domain = self.layout.locator, self.sites.places, self.problem.domain
+        fixed = places[places.is_point & locator.holds(places.cells) & (self.sites.error_variance == 0)]
+        mask = np.ones((math.prod(self.variables), domain.size), bool)
+        mask[fixed.variable, locator.index_of(fixed.cells)] = False
+        if not isinstance(domain, Grid):  # points may share a location, for which `index_of` gives only one
+            mask = mask[:, locator.index_of(domain.positions)]
+        return mask.ravel()
+
+    def solve_iteratively(self, rows: np.ndarray) -> np.ndarray:
+        """`K⁻¹ x` for each row `x`, by the posterior's solver on its device."""
+        ops, kriged, dtype = self.backend.ops, self.blank.operator, self.problem.dtype
+        assert kriged.solver
+        inverse = FieldMap(dtype, kriged.solver.for_pass(0, kriged.measured))
+        weights = self.backend.draw(inverse, Given(ops.asarray(rows, dtype)), self.problem.max_memory)
+        kriged.solver.check(ops, weights)
+        return to_numpy(weights).astype(float)
 
     @functools.cached_property
     def factor(self) -> PivotedCholesky:
@@ -205,13 +231,13 @@ class Kriging:
 
         The result is `None` if dense matrices should be used instead.
         """
-        problem, covariance, count = self.problem, self.system.model, len(self._cells)
+        problem, covariance, count = self.problem, self.system.model, len(self._readers.cells)
         if count <= choice.MAX_PREFERRED_DENSE:
             return None
         if self.can_be_dense() and not off_grid.prefers_sparse(problem.domain, covariance, count):
             return None
         try:
-            return off_grid.build(problem, covariance, self._cells, self.progress, is_sparse=True)
+            return off_grid.build(problem, covariance, self._readers.cells, self.progress, is_sparse=True)
         except (EmbeddingError, MemoryError) as error:
             if count <= choice.MAX_DENSE:
                 return None
@@ -222,10 +248,12 @@ class Kriging:
     def _can_defer(self) -> bool:
         """Whether deferring `blank` saves time, and the dense factor is nonsingular for any plan's error."""
         is_small = 0 < self.problem.domain.size * len(self.sites) <= _MAX_DEFERRED_PAIRS
-        pays = len(self._cells) or (is_small and self.problem.ops.traces)
+        pays = len(self._readers.cells) or (is_small and self.problem.ops.traces)
         if self.is_iterative or self.is_matrix_free or not pays or forcing.is_active():
             return False
-        self.system.model.all_terms(list(self._cells.T))  # raises for a spectrum with data off the grid
+        self.system.model.all_terms(
+            list(self._readers.cells.T)
+        )  # raises for a spectrum with data off the grid
         with contextlib.suppress(ValueError):  # the plan's own error decides whether it is singular
             return bool(self.factor)
         return False
@@ -234,19 +262,22 @@ class Kriging:
         self, noiseless: DataOperator, window: Operator, index_limit: int
     ) -> MatrixFreeSystem:
         """The kriging system, with its covariances taken from `noiseless`: the data without their errors."""
-        steps, system = float64_steps(self.backend), self.system
+        steps, system, has_stand_in = (
+            float64_steps(self.backend),
+            self.system,
+            bool(self.problem.terms.stand_in),
+        )
         return MatrixFreeSystem(
             system.model,
-            system.sites,
+            self.sites,
             system.basis,
             system.plan_error,
             layout=self.layout,
-            linear=list(self.layout.linear_batches(self.sites)),
             measured=steps.ops.placed(noiseless, "float64", index_limit),
             steps=steps,
             window=window,
-            report=self._prior_report,
-            has_stand_in=bool(self.problem.terms.stand_in),
+            has_formula=self.report.stationary and not has_stand_in,
+            has_stand_in=has_stand_in,
             progress=self.progress,
         )
 
@@ -267,26 +298,6 @@ class Kriging:
         places = Places.joined([data.places, Places.of(self.layout.locator.cells_of(np.zeros(1, int)))])
         errors, drift = np.append(data.error_variance, 0), np.pad(data.drift, [(0, 1), (0, 0)])
         return Observations(places, errors, drift, data.name).merged()
-
-    def _observed(self, mean_readers: Operator) -> ObservedValues:
-        """The map from the user's values to residuals at the sites, with zeros in place of the values."""
-        sites, layout, count = self.sites, self.layout, len(self.layout.entries)
-        is_measured = np.ones(len(sites))
-        is_measured[sites.site_of_datum[count:]] = 0
-        row_sums = np.ones(len(sites))
-        for batch, own in layout.linear_batches(sites):
-            row_sums[own] = batch.row_sums
-        return ObservedValues(
-            values=tuple(np.zeros(batch.is_measured.shape) for batch in layout.batches),
-            sizes=layout.sizes,
-            entries=None if layout.is_measured.all() else layout.entries,
-            site_of_datum=sites.site_of_datum[:count],
-            share=sites.share[:count],
-            mean_readers=mean_readers,
-            mean_offsets=offsets if (offsets := layout.mean_offsets).any() else None,
-            is_measured=is_measured,
-            row_sums=row_sums if self.is_matrix_free else None,
-        )
 
     def _drift(self) -> Drift | None:
         system, basis = self.system, self.system.basis

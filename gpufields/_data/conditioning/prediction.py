@@ -8,25 +8,20 @@ target.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ..._backends.base import Backend
 from ..._domains.grid import Grid
 from ..._errors import OutOfReachError
-from ..._operators.operator import Operator
 from ..._support import forcing
-from ..._support.arrays import Array, LibraryArray, is_traced, to_numpy
+from ..._support.arrays import Array, LibraryArray, is_traced
 from ..._support.arrays.host import HOST
 from ..._support.arrays.rows import slabs
-from ..._support.machine.progress import counted, shown
+from ..._support.machine.progress import counted
 from ..observations.mean import mean_at
 from ..observations.places import Places
 from ..solvers import choice
-from ..solvers.base import Solver
 from .kriging import Kriging
 from .matrix_free import MatrixFreeSystem
 from .variance import can_interpolate, mean_maps, variance_map
@@ -45,7 +40,7 @@ _MIN_POINTS_PER_SITE = 40
 _MAX_PAIRS_BEFORE_DRAWS = 2e9
 #: The same limit after draws are set up. A direct sum of this size takes at most a tenth of a second.
 _MAX_PAIRS_AFTER_DRAWS = 2e7
-#: Exact variances point by point are refused if they would take longer than this.
+#: Exact variances are refused if they would take longer than this.
 _MAX_SECONDS = 120
 #: The time for one variance by a dense factor, per pair of sites.
 _SECONDS_PER_PAIR = 6e-11
@@ -68,29 +63,50 @@ def predict(
     """
     variables, ops, dtype = math.prod(kriging.variables), kriging.problem.ops, kriging.problem.dtype
     places = Places.of(cells.repeat(variables, axis=0), np.tile(np.arange(variables), len(cells)))
-    drift, variance = drift.repeat(variables, axis=0), np.empty(len(places))
-    if is_on_device := any(map(is_traced, values)):
-        field_map = replace(kriging.blank, mean=ops.asarray(mean, dtype))
-        residual = field_map.with_values([ops.asarray(x, dtype) for x in values]).residual(ops)
+    if any(map(is_traced, values)):
+        residual = kriging.given(ops.asarray(mean, dtype), values).residual(ops)
     else:
-        ops, dtype, residual = HOST, "float64", _residual(kriging, mean, values)
-    kriged = [ops.zeros((residual.shape[0], 0), dtype)]
-    if is_on_device or _prefers_iterative(kriging, len(places)):
-        for part, weights, variances in _weights(kriging, places, drift, progress):
-            variance[part] = variances
-            kriged.append(ops.matmul(residual, ops.asarray(weights.T, dtype)))
-    else:
-        duals = dual_weights(kriging, residual)
-        for part, means, variances in _means_and_variances(kriging, duals, places, drift, progress):
-            variance[part] = variances
-            kriged.append(means)
+        ops, dtype, residual = HOST, "float64", kriging.residual(mean, values)
+    kriged, variance = krige(kriging, residual, places, drift.repeat(variables, axis=0), progress)
     if mean.ndim:
         mean = mean_at(kriging.layout.locator, cells, mean).ravel()
-    return ops.xp.concat(kriged, axis=1) + ops.asarray(mean + mean_offsets.ravel(), dtype), variance
+    return kriged + ops.asarray(mean + mean_offsets.ravel(), dtype), variance
+
+
+def krige(
+    kriging: Kriging, residual: LibraryArray, places: Places, drift: np.ndarray, progress: bool = False
+) -> tuple[LibraryArray, np.ndarray]:
+    """The kriged values at `places`, with a row per row of `residual`; and the kriging variances.
+
+    The dual form needs the dense factor, and residuals on the host. Otherwise each place gets its weights.
+    """
+    system, sites, is_on_host = kriging.system, len(kriging.sites), isinstance(residual, np.ndarray)
+    ops, dtype = (HOST, "float64") if is_on_host else (kriging.problem.ops, kriging.problem.dtype)
+    is_iterative = _prefers_iterative(kriging, len(places))
+    duals = kriging.factor.solve(residual) if is_on_host and not is_iterative else None
+    row_size = max(sites, kriging.size) if is_iterative else min(sites, _SLAB_VALUES // _MIN_SLAB_ROWS)
+    means, variances = [ops.zeros((residual.shape[0], 0), dtype)], np.empty(len(places))
+    with counted(len(places), "variances", progress) as done:
+        for part in slabs(len(places), row_size, _SLAB_VALUES):
+            covariances, variance, functions = system.targets(places[part], drift[part])
+            on_base = functions @ system.drift_fit.T
+            if is_iterative:
+                weights = kriging.solve_iteratively(covariances)
+                variances[part] = variance - (weights * covariances).sum(axis=1)
+            else:
+                variances[part] = variance - kriging.factor.variance_reduction(covariances)
+            if duals is None:
+                weights = weights if is_iterative else kriging.factor.solve(covariances)
+                weights[:, system.base] += on_base
+                means.append(ops.matmul(residual, ops.asarray(weights.T, dtype)))
+            else:
+                means.append(duals @ covariances.T + residual[:, system.base] @ on_base.T)
+            done(len(covariances))
+    return ops.xp.concat(means, axis=1), np.maximum(variances, 0)
 
 
 def is_mean_direct(kriging: Kriging) -> bool:
-    """Whether to compute the mean by `mean_on_grid`, rather than as a draw without noise.
+    """Whether to compute the mean by `kriged_field`, rather than as a draw without noise.
 
     A small problem always takes the same route, so its result does not depend on whether fields were drawn
     first.
@@ -99,108 +115,47 @@ def is_mean_direct(kriging: Kriging) -> bool:
     return kriging.was_deferred and kriging.problem.domain.size * len(kriging.sites) <= limit
 
 
-def mean_on_grid(kriging: Kriging, mean: np.ndarray, values: tuple[Array, ...]) -> np.ndarray:
-    """The flattened kriging mean for each row of `values`, by the dense factor. `mean` is the prior mean."""
-    duals = dual_weights(kriging, _residual(kriging, mean, values))
-    field = _in_one_pass(kriging, duals)[0] if _is_small(kriging) else kriged_field(kriging, duals)
-    return field + mean.ravel()
-
-
-def dual_weights(kriging: Kriging, residual: np.ndarray) -> np.ndarray:
-    """The dual kriging weights `w` and drift coefficients `b`, side by side, for each row of residuals."""
-    system, weights = kriging.system, kriging.factor.solve(residual)
-    return np.hstack([weights, residual[:, system.base] @ system.drift_fit - weights @ system.with_drift])
-
-
-def kriged_field(kriging: Kriging, duals: np.ndarray) -> np.ndarray:
-    """`c(x) w + f(x) b` at each entry of a flat field, for each row of `dual_weights`."""
-    system, layout, size = kriging.system, kriging.layout, _field_size(kriging)
-    kriging.problem.reserve(HOST, 2 * 8 * size * len(duals), "the kriging mean")
-    if _is_grid(kriging):
-        maps = [mean_maps(k, system, duals, layout.drift_on_grid) for k in range(len(system.scales))]
-        return np.stack(maps, axis=1).reshape(len(duals), size)
-    field = np.empty((len(duals), size))
-    for part in slabs(size, duals.shape[1]):
+def kriged_field(kriging: Kriging, residual: np.ndarray) -> np.ndarray:
+    """`c(x) w + f(x) b` at each entry of a flat field, for each row of `residual`, by the dense factor."""
+    system, layout, size = kriging.system, kriging.layout, kriging.size
+    kriging.problem.reserve(HOST, 3 * 8 * size * len(residual), "the kriging mean")
+    if len(system.sites) <= _MAX_FEW_SITES and size < _MIN_ENTRIES_FOR_BOXES:
+        # Evaluating the covariances is most of the work of both maps, so one pass serves both.
+        field, variance = krige(kriging, residual, *layout.located(np.arange(size)))
+        kriging.variance = variance * kriging.is_uncertain()
+        return np.asarray(field)
+    weights = kriging.factor.solve(residual)
+    coefficients = residual[:, system.base] @ system.drift_fit - weights @ system.with_drift
+    if isinstance(kriging.problem.domain, Grid):
+        return mean_maps(system, np.hstack([weights, coefficients]), layout.drift_on_grid)
+    field = np.empty((len(residual), size))
+    for part in slabs(size, len(system.sites)):
         places, drift = layout.located(np.arange(part.start, part.stop))
         covariances = system.covariance.between(places, system.sites.places)
-        field[:, part] = duals @ np.hstack([covariances, system.basis(drift, places.variable)]).T
+        field[:, part] = weights @ covariances.T + coefficients @ system.basis(drift, places.variable).T
     return field
-
-
-def kriged_at(kriging: Kriging, duals: np.ndarray, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The values of `kriged_field` and the kriging variance at `entries`, which share their covariances."""
-    _, means, variances = zip(
-        *_means_and_variances(kriging, duals, *kriging.layout.located(entries), progress=False)
-    )
-    return np.hstack(means), np.concatenate(variances)
 
 
 def variance_on_grid(kriging: Kriging, progress: bool) -> np.ndarray:
     """The kriging variance, as a flattened field."""
     if kriging.variance is not None:
         return kriging.variance.copy()
-    system, sites, size = kriging.system, len(kriging.sites), _field_size(kriging)
-    no_duals = np.zeros((0, sites + len(system.base)))
-    if _is_small(kriging) and not progress:
-        return _in_one_pass(kriging, no_duals)[1]
+    system, sites, domain = kriging.system, len(kriging.sites), kriging.problem.domain
     require = partial(HOST.memory.require, what="the variance map", remedy="use predict on fewer points")
-    require(3 * 8 * size)
-    variance, entries = np.zeros(size), uncertain_entries(kriging)
-    if _prefers_iterative(kriging, len(entries)):
-        parts = _weights(kriging, *kriging.layout.located(entries), progress)
-    elif isinstance(system, MatrixFreeSystem):
-        variance[entries] = system.variance_map(kriging.factor.whitening.T)[entries]
-        return variance
-    elif _is_grid(kriging) and _prefers_boxes(kriging, len(entries)):
-        arguments = system, kriging.factor.whitening.T, kriging.layout.drift_on_grid, progress
-        return np.ravel([variance_map(k, *arguments) for k in range(len(system.scales))])
-    else:
-        if not _is_grid(kriging):
-            _check_in_reach(len(entries), sites, _SECONDS_PER_PAIR * sites**2)
-        require(8 * len(entries) * (3 + 3 * kriging.problem.domain.space_ndim))  # to locate the entries
-        parts = _means_and_variances(kriging, no_duals, *kriging.layout.located(entries), progress)
-    for part, _, variances in parts:
-        variance[entries[part]] = variances
+    require(3 * 8 * kriging.size)
+    count = int((is_uncertain := kriging.is_uncertain()).sum())
+    if not _prefers_iterative(kriging, count):
+        if isinstance(system, MatrixFreeSystem):
+            _check_in_reach(count, sites, sites * choice.product_seconds(system.measured.prior.points))
+            return system.variance_map(kriging.factor.whitening) * is_uncertain
+        if not isinstance(domain, Grid):
+            _check_in_reach(count, sites, count * _SECONDS_PER_PAIR * sites**2)
+        elif _prefers_boxes(kriging, count):
+            return variance_map(system, kriging.factor.whitening, kriging.layout.drift_on_grid, progress)
+    require(8 * count * (3 + 3 * domain.space_ndim))  # to locate the entries
+    variance, entries = np.zeros(kriging.size), np.flatnonzero(is_uncertain)
+    _, variance[entries] = krige(kriging, np.zeros((0, sites)), *kriging.layout.located(entries), progress)
     return variance
-
-
-def uncertain_entries(kriging: Kriging) -> np.ndarray:
-    """The entries of the flattened field that no exact datum fixes."""
-    locator, places, size = kriging.layout.locator, kriging.sites.places, kriging.problem.domain.size
-    fixed = places[places.is_point & locator.holds(places.cells) & (kriging.sites.error_variance == 0)]
-    is_uncertain, point = np.ones((len(kriging.system.scales), size), bool), (1,) * places.cells.shape[1]
-    is_uncertain[fixed.variable, locator.index_of(fixed.cells, point)] = False
-    if _is_grid(kriging):
-        return np.flatnonzero(is_uncertain)
-    # Several points of the domain may share a location, for which `index_of` gives only one.
-    return np.flatnonzero(is_uncertain[:, locator.index_of(locator.cells_of(np.arange(size)), point)])
-
-
-def _is_grid(kriging: Kriging) -> bool:
-    return isinstance(kriging.problem.domain, Grid)
-
-
-def _field_size(kriging: Kriging) -> int:
-    return math.prod(kriging.variables) * kriging.problem.domain.size
-
-
-def _is_small(kriging: Kriging) -> bool:
-    """Whether evaluating covariances is most of the work of both maps, so that one pass should serve both."""
-    return (
-        kriging.was_deferred
-        and len(kriging.sites) <= _MAX_FEW_SITES
-        and _field_size(kriging) < _MIN_ENTRIES_FOR_BOXES
-    )
-
-
-def _in_one_pass(kriging: Kriging, duals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`kriged_field` and the variance map. The variance is also cached in `kriging.variance`."""
-    size, entries = _field_size(kriging), uncertain_entries(kriging)
-    kriging.problem.reserve(HOST, 3 * 8 * size * len(duals), "the kriging mean")
-    means, variances = kriged_at(kriging, duals, np.arange(size))
-    kriging.variance = np.zeros(size)
-    kriging.variance[entries] = variances[entries]
-    return means, kriging.variance.copy()
 
 
 def _prefers_boxes(kriging: Kriging, count: int) -> bool:
@@ -212,78 +167,22 @@ def _prefers_boxes(kriging: Kriging, count: int) -> bool:
     )
 
 
-def _residual(kriging: Kriging, mean: np.ndarray, values: tuple[Array, ...]) -> np.ndarray:
-    """The data minus the prior mean, with shape `(rows of values, sites)`, on the host."""
-    observed = replace(kriging.observed, values=tuple(map(to_numpy, values)))
-    return np.asarray(observed.residual(HOST, mean, "float64"))
-
-
-def _means_and_variances(
-    kriging: Kriging, duals: np.ndarray, places: Places, drift: np.ndarray, progress: bool
-) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-    """Yield slices of `places`, with their kriged values per row of `duals`, and their variances."""
-    system, sites = kriging.system, len(kriging.sites)
-    with counted(len(places), "variances", progress) as done:
-        for part in slabs(len(places), sites, max(_SLAB_VALUES, _MIN_SLAB_ROWS * sites)):
-            covariances, variance = system.with_sites(places[part])
-            means = duals[:, :sites] @ covariances.T
-            if len(system.base):
-                functions = system.basis(drift[part], places[part].variable)
-                means += duals[:, sites:] @ functions.T
-                variance = variance + system.added_by_base(covariances[:, system.base], functions)
-                covariances -= functions @ system.with_drift.T
-            yield part, means, np.maximum(variance - kriging.factor.variance_reduction(covariances), 0)
-            done(len(covariances))
-
-
-def _weights(
-    kriging: Kriging, places: Places, drift: np.ndarray, progress: bool
-) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-    """Yield slices of `places`, with their kriging weights on the sites, and their variances."""
-    row_size, solve = len(kriging.sites), partial(_by_dense_factor, kriging)
-    if _prefers_iterative(kriging, len(places)):
-        row_size, solve = max(row_size, _field_size(kriging)), partial(_by_iterative_solver, kriging)
-    parts = list(slabs(len(places), row_size, _SLAB_VALUES))
-    for part in shown(parts, len(parts), "points", progress):
-        yield part, *kriging.system.weights(places[part], drift[part], solve)
-
-
-def _by_dense_factor(kriging: Kriging, covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`K⁻¹ c` and `cᵀ K⁻¹ c` for each row `c` of `covariances`, by the dense factor on the host."""
-    return kriging.factor.solve(covariances), kriging.factor.variance_reduction(covariances)
-
-
 def _prefers_iterative(kriging: Kriging, count: int) -> bool:
     """Whether `count` iterative solves beat a dense factorisation. Raises if both are out of reach."""
     if not kriging.is_iterative or "factor" in vars(kriging):
         return False
     sites = len(kriging.sites)
-    seconds = choice.iterative_seconds(sites, kriging.product_size)
+    seconds = count * choice.iterative_seconds(sites, kriging.product_size)
     if kriging.can_be_dense():
-        return count * seconds < choice.dense_seconds(sites)
+        return seconds < choice.dense_seconds(sites)
     _check_in_reach(count, sites, seconds)
     return True
 
 
-def _check_in_reach(count: int, sites: int, seconds_each: float) -> None:
-    """Raise if `count` variances, at `seconds_each`, would take too long."""
-    if (seconds := count * seconds_each) > (forcing.current().max_kriging_seconds or _MAX_SECONDS):
+def _check_in_reach(count: int, sites: int, seconds: float) -> None:
+    """Raise if `seconds`, the estimated time for `count` variances, is too long."""
+    if seconds > (forcing.current().max_kriging_seconds or _MAX_SECONDS):
         raise OutOfReachError(
             f"the exact variance at {count} points, given {sites} data, would take about {seconds / 60:.0f} "
             "minutes: use estimate_variance, which gives its standard error too, or predict at fewer points"
         )
-
-
-def _by_iterative_solver(kriging: Kriging, covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`K⁻¹ c` and `cᵀ K⁻¹ c` for each row `c` of `covariances`, by the posterior's solver on its device."""
-    ops, kriged = kriging.backend.ops, kriging.blank.operator
-    assert kriged.solver
-    rows = ops.asarray(covariances, kriging.blank.dtype)
-    weights = ops.compiled(_solved)(kriging.backend, kriged.solver, rows, kriged.measured)
-    kriged.solver.check(ops, weights)
-    weights = to_numpy(weights).astype(float)
-    return weights, (weights * covariances).sum(axis=1)
-
-
-def _solved(backend: Backend, solver: Solver, rows: Array, measured: Operator) -> Array:
-    return solver.for_pass(0, measured).solve(backend, rows)

@@ -13,7 +13,7 @@ dual kriging weights `w` in place of `W`, and without the QR step.
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -21,12 +21,11 @@ import numpy as np
 
 from ..._embedding.nodes import Nodes, to_coefficients
 from ..._models.terms import RadialTerm
-from ..._operators.axes import along_each_axis
+from ..._operators.axes import along_axis, along_each_axis
 from ..._support.arrays import Shape, mesh
 from ..._support.arrays.host import HOST
 from ..._support.arrays.rows import slabs
 from ..._support.machine.progress import counted
-from ..observations.kernel import KrigingCovariance
 from ..observations.places import Channel
 from ..solvers.system import KrigingSystem
 
@@ -52,25 +51,24 @@ _MIN_BLOCK_POINTS = 256
 
 @dataclass(frozen=True)
 class _Box:
-    """The grid points from `start` up to `stop`, with Chebyshev nodes along each axis.
+    """A range of grid points along each axis, with Chebyshev nodes.
 
     An axis of at most `_NODES_PER_AXIS` points is not interpolated: its grid points serve as the nodes.
     """
 
-    start: Shape
-    stop: Shape
+    ranges: tuple[range, ...]
 
     @property
     def shape(self) -> Shape:
-        return tuple(high - low for low, high in zip(self.start, self.stop))
+        return tuple(map(len, self.ranges))
 
     @property
     def slices(self) -> tuple[slice, ...]:
-        return tuple(map(slice, self.start, self.stop))
+        return tuple(slice(side.start, side.stop) for side in self.ranges)
 
     @property
     def points(self) -> list[np.ndarray]:
-        return [np.arange(low, high, dtype=float) for low, high in zip(self.start, self.stop)]
+        return [np.arange(side.start, side.stop, dtype=float) for side in self.ranges]
 
     @property
     def axes(self) -> list[Nodes]:
@@ -78,76 +76,74 @@ class _Box:
 
     @property
     def nodes(self) -> list[np.ndarray]:
-        return [low + axis.positions for low, axis in zip(self.start, self.axes)]
+        return [side.start + axis.positions for side, axis in zip(self.ranges, self.axes)]
 
-    def interpolation(self, positions: list[np.ndarray]) -> list[np.ndarray]:
-        """The interpolation matrix from the nodes to `positions`, per axis."""
-        return [
-            axis.weights(x - low) if axis.order else np.eye(axis.size)[(x - low).astype(int)]
-            for low, axis, x in zip(self.start, self.axes, positions)
+    def interpolated(self, values: np.ndarray, positions: list[np.ndarray]) -> np.ndarray:
+        """Interpolate rows of flattened `values` at the nodes to the tensor grid `positions`."""
+        matrices = [
+            axis.weights(x - side.start) if axis.order else np.eye(axis.size)[(x - side.start).astype(int)]
+            for side, axis, x in zip(self.ranges, self.axes, positions)
         ]
+        at_nodes = values.reshape(len(values), *(matrix.shape[1] for matrix in matrices))
+        return np.reshape(
+            along_each_axis(HOST, matrices, at_nodes), (len(values), math.prod(map(len, positions)))
+        )
 
-    def halves(self, cell_sizes: np.ndarray) -> Iterator[Self]:
-        """Halve the interpolated axes that are over half as long as the longest, in units of `cell_sizes`."""
-        lengths = [n * size if n > _NODES_PER_AXIS else 0 for n, size in zip(self.shape, cell_sizes)]
-        ranges = [
-            [(low, (low + high) // 2), ((low + high) // 2, high)]
-            if 2 * length > max(lengths)
-            else [(low, high)]
-            for low, high, length in zip(self.start, self.stop, lengths)
-        ]
-        return (type(self)(*zip(*sides)) for sides in itertools.product(*ranges))
+    def divided(self, sides: Iterable[int]) -> Iterator[Self]:
+        """Divide the box into smaller ones, with at most `sides` points along the axes."""
+        pieces = [[whole[i : i + n] for i in range(0, len(whole), n)] for whole, n in zip(self.ranges, sides)]
+        return map(type(self), itertools.product(*pieces))
 
 
 @dataclass(frozen=True)
 class _BoxExpansion:
     """The variance reduction within a box, as `|v(x)|² + rest(x)`; or the kriging means, as `v(x)`.
 
-    Here `v(x) = matrix @ (covariances with the near sites, drift functions) +
-    offset(x)`. The smooth functions `offset` and `rest` hold the contribution of the far sites, and are
-    stored at the box's nodes.
+    Here `v(x) = matrix @ (covariances with the near sites, drift functions) + offset(x)`. The smooth
+    functions `offset` and `rest` hold the contribution of the far sites, and are stored at the box's nodes.
     """
 
     box: _Box
     #: The indices of the near sites.
     near: np.ndarray
     matrix: np.ndarray
-    #: An array of shape `(len(matrix), *nodes)`, or `None` while no site is far.
+    #: An array of shape `(len(matrix), nodes)`, or `None` for the whole grid, where no site is far.
     offset: np.ndarray | None
-    #: An array of shape `(1, *nodes)`, or `None` for means.
+    #: An array of shape `(1, nodes)`, or `None` for means.
     rest: np.ndarray | None
 
 
 def variance_map(
-    variable: int, system: KrigingSystem, whiten: np.ndarray, drift: np.ndarray, progress: bool
+    system: KrigingSystem, whitening: np.ndarray, drift: np.ndarray, progress: bool
 ) -> np.ndarray:
-    """The kriging variance of one variable on the grid.
+    """The kriging variance, as a flattened field.
 
-    `whiten` is `Wᵀ`, with a row per site. `drift` holds the user's drift functions, with a row per grid
+    `whitening` is `W`, with a column per site. `drift` holds the user's drift functions, with a row per grid
     point.
     """
     shape = system.model.locator.domain.shape
-    channel, variance = Channel((1,) * len(shape), variable), np.empty(shape)
-    own = system.covariance.of_pair(channel, channel, [np.zeros(1)] * len(shape))
-    matrix = np.hstack([whiten.T, -whiten.T @ system.with_drift])
+    variance = np.empty((len(system.scales), *shape))
+    matrix = np.hstack([whitening, -whitening @ system.with_drift])
     with counted(variance.size, "variances", progress) as done:
-        for block, functions, rows, rest in _evaluated_blocks(
-            system, channel, matrix, drift, are_squared=True
+        for channel, block, functions, rows, rest in _evaluated_blocks(
+            system, matrix, drift, are_squared=True
         ):
-            with_base = _covariances(system, channel, system.base, block.points).reshape(-1, len(functions))
-            total = own + system.added_by_base(with_base.T, functions)
-            variance[block.slices] = (total - np.einsum("ij,ij->j", rows, rows) - rest).reshape(block.shape)
+            own = system.covariance.of_pair(channel, channel, [np.zeros(1)] * len(shape))
+            total = own + system.added_by_base(
+                _covariances(system, channel, system.base, block.points).T, functions
+            )
+            remaining = total - np.einsum("ij,ij->j", rows, rows) - rest
+            variance[channel.variable][block.slices] = remaining.reshape(block.shape)
             done(len(functions))
-    return np.maximum(variance, 0, out=variance)
+    return np.maximum(variance, 0, out=variance).ravel()
 
 
-def mean_maps(variable: int, system: KrigingSystem, matrix: np.ndarray, drift: np.ndarray) -> np.ndarray:
-    """The kriged map of one variable, for each row `(dual weights, drift coefficients)` of `matrix`."""
-    shape = system.model.locator.domain.shape
-    channel, means = Channel((1,) * len(shape), variable), np.empty((len(matrix), *shape))
-    for block, _, rows, _ in _evaluated_blocks(system, channel, matrix, drift, are_squared=False):
-        means[(slice(None), *block.slices)] = rows.reshape(-1, *block.shape)
-    return means
+def mean_maps(system: KrigingSystem, matrix: np.ndarray, drift: np.ndarray) -> np.ndarray:
+    """The flattened kriged field for each row `(dual weights, drift coefficients)` of `matrix`."""
+    means = np.empty((len(matrix), len(system.scales), *system.model.locator.domain.shape))
+    for channel, block, _, rows, _ in _evaluated_blocks(system, matrix, drift, are_squared=False):
+        means[:, channel.variable][:, *block.slices] = rows.reshape(-1, *block.shape)
+    return means.reshape(len(matrix), -1)
 
 
 def can_interpolate(system: KrigingSystem) -> bool:
@@ -157,87 +153,81 @@ def can_interpolate(system: KrigingSystem) -> bool:
 
 
 def _evaluated_blocks(
-    system: KrigingSystem, channel: Channel, matrix: np.ndarray, drift: np.ndarray, are_squared: bool
-) -> Iterator[tuple[_Box, np.ndarray, np.ndarray, np.ndarray | float]]:
-    """Yield blocks that tile the grid, each with the drift functions, `v` and `rest` at its points.
+    system: KrigingSystem, matrix: np.ndarray, drift: np.ndarray, are_squared: bool
+) -> Iterator[tuple[Channel, _Box, np.ndarray, np.ndarray, np.ndarray | float]]:
+    """Yield blocks that tile each variable's grid, with the drift functions, `v` and `rest` at their points.
 
     `v` and `rest` are those of `_BoxExpansion`. `are_squared` is true for variances, and false for means.
     """
-    whole = _Box((0,) * len(channel.block), system.model.locator.domain.shape)
-    zeros = np.zeros([1, *map(len, whole.nodes)]) if are_squared else None
+    whole = _Box(tuple(map(range, system.model.locator.domain.shape)))
+    zeros = np.zeros((1, math.prod(map(len, whole.nodes)))) if are_squared else None
     root = _BoxExpansion(whole, np.arange(len(system.sites)), matrix, None, zeros)
     drift = drift.reshape(*whole.shape, drift.shape[1])
-    for part in _leaf_boxes(system, channel, root) if can_interpolate(system) else [root]:
-        for block in _blocks(
-            part.box, max(_SLAB_VALUES // max(len(part.matrix), len(part.near), 1), _MIN_BLOCK_POINTS)
-        ):
-            points, to_points = math.prod(block.shape), part.box.interpolation(block.points)
-            functions = system.basis(drift[block.slices].reshape(points, drift.shape[-1]), channel.variable)
-            near = _covariances(system, channel, part.near, block.points).reshape(-1, points)
-            rows = part.matrix[:, : len(near)] @ near
-            if functions.size:
-                rows += part.matrix[:, len(near) :] @ functions.T
-            if part.offset is not None:
-                rows += along_each_axis(HOST, to_points, part.offset).reshape(rows.shape)
-            rest = 0.0 if part.rest is None else along_each_axis(HOST, to_points, part.rest).ravel()
-            yield block, functions, rows, rest
+    for variable in range(len(system.scales)):
+        channel = Channel((1,) * len(whole.shape), variable)
+        for part in _leaf_boxes(system, channel, root) if can_interpolate(system) else [root]:
+            room = max(_SLAB_VALUES // max(len(part.matrix), len(part.near), 1), _MIN_BLOCK_POINTS)
+            sides = [max(room // math.prod(part.box.shape[k + 1 :]), 1) for k in range(len(whole.shape))]
+            for block in part.box.divided(sides):
+                near = _covariances(system, channel, part.near, block.points)
+                functions = system.basis(
+                    drift[block.slices].reshape(near.shape[1], drift.shape[-1]), variable
+                )
+                rows = part.matrix[:, : len(near)] @ near
+                if functions.size:
+                    rows += part.matrix[:, len(near) :] @ functions.T
+                if part.offset is not None:
+                    rows += part.box.interpolated(part.offset, block.points)
+                rest = 0.0 if part.rest is None else part.box.interpolated(part.rest, block.points)
+                yield channel, block, functions, rows, rest
 
 
 def _covariances(
     system: KrigingSystem, target: Channel, sites: np.ndarray, axes: list[np.ndarray]
 ) -> np.ndarray:
-    """The covariances of `sites` with the variable `target` on the tensor grid `axes`: `(sites, *grid)`."""
-    values, places = np.empty((len(sites), *map(len, axes))), system.sites.places[sites]
+    """The covariances of `sites`, a row each, with the variable `target` on the flat tensor grid `axes`."""
+    values, places = np.empty((len(sites), math.prod(map(len, axes)))), system.sites.places[sites]
     for channel, is_chosen in places.by_channel():
         chosen = np.flatnonzero(is_chosen)
-        for part in slabs(len(chosen), math.prod(values.shape[1:])):
+        for part in slabs(len(chosen), values.shape[1]):
             cells = places.cells[chosen[part]].T.reshape(len(axes), -1, *[1] * len(axes))
             lags = [x[None] - cell for x, cell in zip(mesh(axes), cells)]
-            values[chosen[part]] = system.covariance.of_pair(target, channel, lags)
+            values.reshape(-1, *map(len, axes))[chosen[part]] = system.covariance.of_pair(
+                target, channel, lags
+            )
     return values
 
 
 def _leaf_boxes(system: KrigingSystem, channel: Channel, part: _BoxExpansion) -> Iterator[_BoxExpansion]:
     """Halve the box recursively, and yield the expansions that are cheapest to finish point by point."""
-    kernel = system.covariance.all_terms
-    if not _halving_pays(part):
+    kernel, shape = system.covariance.all_terms, np.array(part.box.shape)
+    # Halving is assumed to halve the cost at the grid points, and to add as much at each new node.
+    saving_per_point = len(part.near) * (len(part.matrix) + _EVALUATION_COST) / 2
+    new_nodes = 2 ** len(shape) * np.minimum(shape, _NODES_PER_AXIS).prod()
+    if (shape.prod() - new_nodes) * saving_per_point <= _HALVING_COST:
         yield part
         return
+    # Halve the interpolated axes that are over half as long as the longest, in correlation lengths.
     cell_sizes = np.max([np.linalg.norm(kernel.matrix(t), axis=0) for t in kernel.radial_terms], axis=0)
-    for box in part.box.halves(cell_sizes):
+    lengths = shape * cell_sizes * (shape > _NODES_PER_AXIS)
+    for box in part.box.divided(np.where(2 * lengths > lengths.max(), (shape + 1) // 2, shape)):
         yield from _leaf_boxes(system, channel, _restricted(system, channel, part, box))
-
-
-def _halving_pays(part: _BoxExpansion) -> bool:
-    """Whether halving saves time, assuming that it halves the near sites and costs work at the new nodes."""
-    if max(part.box.shape) <= _NODES_PER_AXIS:
-        return False
-    cost_per_point = len(part.near) * (len(part.matrix) + _EVALUATION_COST)
-    nodes = 2 ** len(part.box.shape) * math.prod(map(len, part.box.nodes))
-    return math.prod(part.box.shape) * cost_per_point / 2 > nodes * cost_per_point / 2 + _HALVING_COST
 
 
 def _restricted(system: KrigingSystem, channel: Channel, part: _BoxExpansion, box: _Box) -> _BoxExpansion:
     """The expansion `part`, restricted to the smaller `box`. Sites that become far move into its `offset`."""
-    to_nodes = part.box.interpolation(box.nodes)
-    rest = None if part.rest is None else along_each_axis(HOST, to_nodes, part.rest)
-    offset = None if part.offset is None else along_each_axis(HOST, to_nodes, part.offset)
+    rest = None if part.rest is None else part.box.interpolated(part.rest, box.nodes)
     far, covariances = _far_sites(system, channel, box, part.near)
-    if not len(far):
-        return _BoxExpansion(box, part.near, part.matrix, offset, rest)
-    rows = part.matrix[:, far] @ covariances.reshape(len(far), -1)
-    if offset is not None:
-        rows += offset.reshape(rows.shape)
-    matrix = np.delete(part.matrix, far, axis=1)
+    offset, matrix = part.matrix[:, far] @ covariances, np.delete(part.matrix, far, axis=1)
+    if part.offset is not None:
+        offset += part.box.interpolated(part.offset, box.nodes)
     # The QR step leaves as many rows as columns, and so saves the other rows' products at every point.
     saving = math.prod(box.shape) * (1 - matrix.shape[1] / max(len(matrix), 1))
     if rest is not None and saving > _ROTATION_POINTS_PER_COLUMN * matrix.shape[1]:
         rotation, matrix = np.linalg.qr(matrix)
-        kept = rotation.T @ rows
-        rows -= rotation @ kept
-        rest = rest + np.einsum("ij,ij->j", rows, rows).reshape(rest.shape)
-        rows = kept
-    offset = rows.reshape(len(rows), *map(len, box.nodes))
+        kept = rotation.T @ offset
+        offset -= rotation @ kept
+        rest, offset = rest + np.einsum("ij,ij->j", offset, offset), kept
     return _BoxExpansion(box, np.delete(part.near, far), matrix, offset, rest)
 
 
@@ -245,57 +235,44 @@ def _far_sites(
     system: KrigingSystem, channel: Channel, box: _Box, sites: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The positions in `sites` of those that are far from the box, and their covariances at its nodes."""
-    kernel, cells = system.covariance.all_terms, system.sites.places.cells[sites]
+    kernel, half_widths = system.covariance.all_terms, (np.array(box.shape) - 1) / 2
+    from_centre = system.sites.places.cells[sites] - [side.start for side in box.ranges] - half_widths
     # A nugget is discontinuous at its site, so a far site must lie outside the box.
-    is_outside = ((cells < np.subtract(box.start, 1)) | (cells > box.stop)).any(axis=1)
-    is_smooth = [_is_smooth(kernel, term, box, cells) for term in kernel.radial_terms]
+    is_outside = (abs(from_centre) > half_widths + 1).any(axis=1)
+    is_smooth = [
+        _is_smooth(term, kernel.matrix(term), half_widths, from_centre) for term in kernel.radial_terms
+    ]
     candidates = np.flatnonzero(np.all([is_outside, *is_smooth], axis=0))
     values = _covariances(system, channel, sites[candidates], box.nodes)
-    scale = np.sqrt(system.site_scales[sites[candidates]] * system.scales[channel.variable])
-    last_coefficients = to_coefficients(_NODES_PER_AXIS)[-2:]
-    has_converged = np.ones(len(candidates), bool)
-    for k, axis in enumerate(box.axes):
+    limit = _MAX_TAIL_COEFFICIENT * np.sqrt(
+        system.site_scales[sites[candidates]] * system.scales[channel.variable]
+    )
+    at_nodes, has_converged = values.reshape(-1, *map(len, box.nodes)), np.ones(len(candidates), bool)
+    for k, axis in enumerate(box.axes, 1):
         if axis.order:
-            tail = along_each_axis(
-                HOST, [last_coefficients if j == k else None for j in range(len(box.shape))], values
-            )
-            has_converged &= abs(tail).max(axis=tuple(range(1, tail.ndim))) <= _MAX_TAIL_COEFFICIENT * scale
+            tail = along_axis(HOST, to_coefficients(axis.order)[-2:], at_nodes, k)
+            has_converged &= abs(tail).max(axis=tuple(range(1, tail.ndim))) <= limit
     return candidates[has_converged], values[has_converged]
 
 
-def _is_smooth(kernel: KrigingCovariance, term: RadialTerm, box: _Box, cells: np.ndarray) -> np.ndarray:
-    """Per site at `cells`, whether the term's covariance with that site is smooth throughout the box.
+def _is_smooth(
+    term: RadialTerm, matrix: np.ndarray, half_widths: np.ndarray, from_centre: np.ndarray
+) -> np.ndarray:
+    """Per site, whether the term's covariance with that site is smooth throughout a box.
 
     The box must be well separated from the site, where the covariance has a cusp, and lie within the term's
-    support, at whose edge it has a kink. A covariance that is negligible in the box is smooth too.
+    support, at whose edge it has a kink. A covariance that is negligible in the box is smooth too. `matrix`
+    converts cells to correlation lengths, and `from_centre` locates the sites.
     """
-    matrix = kernel.matrix(term)
-    half_widths = (np.array(box.shape) - 1) / 2
-    from_centre = abs(cells - box.start - half_widths)
-    corners = np.array(list(itertools.product(*zip(box.start, np.subtract(box.stop, 1)))))
-    farthest = np.linalg.norm((cells[:, None] - corners) @ matrix.T, axis=-1).max(axis=1)
-    if term.even:
-        nearest = np.linalg.norm(np.maximum(from_centre - half_widths, 0) @ matrix.T, axis=1)
-    else:  # a rotated term gets a lower bound: the gap along the line from the box's centre to the site
-        direction = (cells - box.start - half_widths) @ matrix.T
-        distance = np.linalg.norm(direction, axis=1)
-        nearest = np.maximum(
-            distance - abs(direction @ matrix) @ half_widths / np.maximum(distance, 1e-300), 0
-        )
-    is_interpolated = [bool(axis.order) for axis in box.axes]
+    corners = np.array(list(itertools.product(*zip(-half_widths, half_widths))))
+    farthest = np.linalg.norm((from_centre[:, None] - corners) @ matrix.T, axis=-1).max(axis=1)
+    # The gap along the line from the box's centre to the site is a lower bound on their distance.
+    direction = from_centre @ matrix.T
+    distance = np.linalg.norm(direction, axis=1)
+    nearest = np.maximum(distance - abs(direction @ matrix) @ half_widths / np.maximum(distance, 1e-300), 0)
+    is_interpolated = 2 * half_widths + 1 > _NODES_PER_AXIS
     widest = (np.linalg.norm(matrix, axis=0) * half_widths * is_interpolated).max()
     is_clear = (nearest >= _MIN_SEPARATION * widest) & (farthest < term.profile.support)
     if not term.stationary:
         return is_clear
     return is_clear | (term.profile.envelope(nearest**2) <= _NEGLIGIBLE_CORRELATION)
-
-
-def _blocks(box: _Box, max_points: int) -> Iterator[_Box]:
-    """The box in parts of at most `max_points` points."""
-    sides: list[int] = []
-    room = max_points
-    for n in reversed(box.shape):
-        sides.insert(0, min(n, max(room, 1)))
-        room //= n
-    for start in itertools.product(*map(range, box.start, box.stop, sides)):
-        yield _Box(start, tuple(min(low + side, stop) for low, side, stop in zip(start, sides, box.stop)))

@@ -69,10 +69,8 @@ class DataCovariance:
     def of(cls, problem: Problem, variables: Shape) -> Self:
         """The covariance of the problem's model; or minus the variogram, if the model is intrinsic.
 
-        `variables` is `()` for a univariate model, and otherwise `(number of variables,)`. A model that is
-        not a function of the lag is replaced by its stationary `stand_in`.
+        `variables` is `()` for a univariate model, and otherwise `(number of variables,)`.
         """
-        problem = replace(problem, terms=problem.terms.stand_in or problem.terms)
         structures = [(term.matrix, term.terms) for term in problem.terms if isinstance(term, Structure)]
         others = Terms(tuple(term for term in problem.terms if not isinstance(term, Structure)))
         if not variables:
@@ -96,6 +94,12 @@ class DataCovariance:
             for matrix, x in structures
         )
         return cls(tuple(parts), locator, metric, nuggets)
+
+    @classmethod
+    def of_prior(cls, problem: Problem, variables: Shape) -> Self:
+        """Like `of`, but a model that is not a function of the lag gives its rough stationary `stand_in`."""
+        covariance = cls.of(replace(problem, terms=problem.terms.stand_in or problem.terms), variables)
+        return replace(covariance, resolution=covariance.locator.resolution)
 
     @classmethod
     def of_model(cls, model: Model, domain: Domain) -> Self:

@@ -107,6 +107,13 @@ class DataLayout:
             if isinstance(batch, LinearData):
                 yield batch, sites.site_of_datum[stop - len(batch.gain) : stop]
 
+    def row_sums_and_gains(self, sites: Sites) -> np.ndarray:
+        """The `LinearData.row_sums` and `gain` of each site, as two rows. Both are 1 for other data."""
+        both = np.ones((2, len(sites)))
+        for batch, own in self.linear_batches(sites):
+            both[:, own] = batch.row_sums, batch.gain
+        return both
+
     def located(self, entries: np.ndarray) -> tuple[Places, np.ndarray]:
         """The locations of `entries`, which here index a flattened field, and the drift functions there."""
         variable, index = np.divmod(entries, self.locator.domain.size)

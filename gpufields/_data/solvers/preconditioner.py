@@ -59,16 +59,12 @@ def _factor(
     regressions: Regressions, count: Callable[[int], object] = lambda _: None
 ) -> tuple[Level, np.ndarray]:
     """Compute one level, and its kriging variances. `count` is told how many more rows are done."""
-    places, covariance = regressions.places, regressions.covariance
-    neighbours = neighbour_count(places)
-    index = np.empty((len(places), neighbours + 1), np.int32 if len(places) < 2**31 else np.int64)
-    weights, variance = np.empty(index.shape), np.empty(len(places))
-    for lookups in earlier_neighbours(covariance, places, neighbours):
-        for near, rows, variances in regressions.solved(lookups):
-            own = near[:, -1]
-            index[own], weights[own], variance[own] = near, rows / np.sqrt(abs(variances[:, None])), variances
-            count(len(own))
-    return Level(variance.shape, SparseMatrix.of(index, weights, len(places))), variance
+    places, neighbours = regressions.places, neighbour_count(regressions.places)
+    phases = earlier_neighbours(regressions.covariance, places, neighbours)
+    matrix, variance = regressions.matrix(phases, len(places), neighbours, count)
+    weights = np.asarray(matrix.weights)
+    weights /= np.sqrt(abs(variance[:, None]))  # in place, as the matrix may be large
+    return Level(matrix.shape, matrix), variance
 
 
 def _coarser_levels(system: KrigingSystem, finest: Regressions) -> Iterator[Operator]:

@@ -5,11 +5,12 @@ inverse of its covariance matrix, the kriging variance is `1 / v[-1]`, and `v / 
 give the kriging error.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..._operators.matrix import SparseMatrix
 from ..._support.arrays.rows import slabs
 from ..._support.machine import threads
 from ..observations.covariance import DataCovariance
@@ -41,6 +42,23 @@ class Regressions:
     def solved(self, lookups: list[Lookup]) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Yield, per lookup, the neighbourhoods, the weights of their kriging errors, and the variances."""
         return threads.mapped(self._solve, lookups, self.covariance.workers)
+
+    def matrix(
+        self, phases: Iterable[list[Lookup]], targets: int, neighbours: int, done: Callable[[int], object]
+    ) -> tuple[SparseMatrix, np.ndarray]:
+        """The map from values to the kriging errors at the last `targets` places, and their variances.
+
+        `done` is called with the number of further rows that are ready.
+        """
+        size = len(self.places)
+        index = np.empty((targets, neighbours + 1), np.int32 if size < 2**31 else np.int64)
+        weights, variance = np.empty(index.shape), np.empty(targets)
+        for lookups in phases:
+            for near, rows, variances in self.solved(lookups):
+                own = near[:, -1] - size
+                index[own], weights[own], variance[own] = near, rows, variances
+                done(len(own))
+        return SparseMatrix.of(index, weights, size), variance
 
     def _solve(self, lookup: Lookup) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         index = lookup()

@@ -6,7 +6,6 @@ that interpolates the values there is subtracted from the field. The remainders 
 """
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,8 +19,6 @@ from ..observations.places import Places
 
 #: The round-off error of a Cholesky pivot, relative to the variance and per row of the matrix.
 PIVOT_ROUND_OFF = 1e-15
-#: A function that maps each row `c` of covariances with the sites to `K⁻¹ c` and `cᵀ K⁻¹ c`.
-Solve = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,14 +105,13 @@ class KrigingSystem:
             matrix[rows] -= functions[rows] @ half.T + half[rows] @ functions.T
         return others, matrix
 
-    def weights(self, places: Places, drift: np.ndarray, solve: Solve) -> tuple[np.ndarray, np.ndarray]:
-        """The kriging weights (a row per target in `places`) and the kriging variances."""
-        covariances, own = self.with_sites(places)
-        functions = self.basis(drift, places.variable)
-        weights, reduction = solve(covariances - functions @ self.with_drift.T)
-        weights[:, self.base] += functions @ self.drift_fit.T
-        variance = own + self.added_by_base(covariances[:, self.base], functions)
-        return weights, np.maximum(variance - reduction, 0)
+    def targets(self, places: Places, drift: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For the contrast at each of `places`: its covariances with the sites, its variance, and `f`."""
+        (covariances, variances), functions = self.with_sites(places), self.basis(drift, places.variable)
+        if len(self.base):
+            variances = variances + self.added_by_base(covariances[:, self.base], functions)
+            covariances -= functions @ self.with_drift.T
+        return covariances, variances, functions
 
     def added_by_base(self, with_base: np.ndarray, functions: np.ndarray) -> np.ndarray:
         """The change in the field's variance when the drift through the base sites is subtracted.
