@@ -157,10 +157,6 @@ class Backend(Steps):
         """The largest chunk that this back end accepts, however much memory is free."""
         return drawable.max_fields
 
-    def needs_equal_chunks(self, drawable: Drawable) -> bool:
-        """Whether all chunks of a call must have one size, at the price of drawing a few fields twice."""
-        return False
-
     def fields_within(self, budget: float, drawable: Drawable, demand: Demand) -> int:
         """The largest chunk whose work space fits in `budget` bytes and in `max_memory`; at least 1."""
         budget = min(budget, demand.max_memory or math.inf)
@@ -200,10 +196,8 @@ class Backend(Steps):
                 return drawable.draw(self, source)
             out = self.ops.empty((count, *drawable.shape), drawable.dtype)
         drawable, chunk = drawable.for_all_chunks(self.ops), balanced_chunk_size(count, chunk)
-        are_equal = self.needs_equal_chunks(drawable)
-        for first in range(0, count, chunk):
-            stop = min(first + chunk, count)
-            start = stop - chunk if are_equal else first
+        for start in range(0, count, chunk):
+            stop = min(start + chunk, count)
             view = out[start:stop, ...]
             size = stop - start
             chunk_source = source if size == count else source.part(self.ops, start, size)

@@ -22,7 +22,6 @@ from ..._support.arrays.fft import max_fft_size
 from ..._support.machine.memory import format_bytes
 from ..base import Drawable
 from ..fusion import Addends, Fusable, FusingBackend, fusable
-from ..maps import FieldMap
 from . import around_cufft, graphs, install, levels, noise
 from .fused import checked, passes
 from .ops import CudaOps
@@ -157,11 +156,6 @@ class CudaBackend(FusingBackend):
 
     def max_fields(self, drawable: Drawable) -> int:
         return max(1, max_fft_size() // max(drawable.noise_size, math.prod(drawable.shape), 1))
-
-    def needs_equal_chunks(self, drawable: Drawable) -> bool:
-        """True if cuFFT may be used, since each batch size would need a cuFFT plan of its own."""
-        parts = self.fusable(drawable.plan) if isinstance(drawable, FieldMap) else None
-        return not parts or not all(self._is_fused(torus, drawable.dtype) for torus in parts.tori)
 
     def draw(
         self, drawable: Drawable, source: Source, max_memory: int | None, out: LibraryArray | None = None

@@ -163,7 +163,7 @@ def test_steady_use_makes_no_plan(cupy):
     gf.Sampler(MODEL, gf.Grid((33, 20)), backend="cupy")
     assert plans_made(use) == 0
     tight = build(max_memory=5 * sampler.report.work_memory)
-    assert plans_made(lambda: tight.sample(0, 13)) == 1
+    assert plans_made(lambda: tight.sample(0, 13)) == 2  # two chunks of 5 fields, and one of 3
 
 
 def test_streams_share_a_plan_but_not_its_work_area(cupy):

@@ -71,13 +71,13 @@ def passes_for(product: Product, device: int) -> tuple[Pass, ...]:
     first = Pass("synthesis", 0, out.dtype.name, torus.torus, torus.shape, folded=torus.folded)
     synthesis = [first._replace(axis=axis, folded=False) for axis in axes]
     if kind == "apply":
-        *earlier, last = [first._replace(seeded=isinstance(x, Stream)), *synthesis]
+        passes = [first._replace(seeded=isinstance(x, Stream)), *synthesis]
     else:
         analysis = [step._replace(kind="analysis", shape=x.shape[1:]) for step in (*synthesis[::-1], first)]
         if kind == "adjoint":
             return tuple(analysis)
-        *earlier, last = [*analysis[:-1], first._replace(kind="filter", filter_input=x.shape[1]), *synthesis]
-    return *earlier, _adding(last, addends, device)
+        passes = [*analysis[:-1], first._replace(kind="filter", filter_input=x.shape[1]), *synthesis]
+    return *passes[:-1], _adding(passes[-1], addends, device)
 
 
 def _adding(last: Pass, addends: Addends, device: int) -> Pass:
