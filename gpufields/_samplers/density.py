@@ -20,10 +20,10 @@ from .._operators.noise.stream import Given
 from .._support.arguments import checks
 from .._support.arguments.types import ArrayLike
 from .._support.arrays import Array, LibraryArray, is_traced
-from .._support.arrays.tree import Children, Node, PyTree, Structure, arrays, map_arrays
+from .._support.arrays.tree import Children, Node, PyTree, Structure, arrays
 from . import compiling
 from .placed import Arguments
-from .sealed import seal, unseal
+from .sealed import opened, sealed, was_donated
 
 
 class _Inverse(Node):
@@ -188,13 +188,11 @@ class Density(PyTree):
 
     @property
     def _inverse(self) -> _Inverse:
-        return map_arrays(unseal, self._held) if self._error_variance is None else self._held
+        return opened(self._held) if self._error_variance is None else self._held
 
     def _flattened(self) -> tuple[Children, Structure]:
-        if self._sealed is None or (
-            self._error_variance is not None and self._sampler._ops.was_donated(self._sealed)
-        ):
-            self._sealed = map_arrays(seal, self._held)
+        if self._sealed is None or (self._error_variance is not None and was_donated(self._sealed)):
+            self._sealed = sealed(self._held)
         return (self._sampler, self._sealed), ()
 
     @classmethod

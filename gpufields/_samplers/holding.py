@@ -20,7 +20,7 @@ from .._support.arrays.parameters import Sources, is_live
 from .._support.arrays.tree import Children, Structure, arrays
 from .mean import Mean, Variance
 from .placed import Arguments, Placed, Provenance
-from .sealed import opened, sealed, with_own_mean
+from .sealed import opened, sealed, was_donated
 
 #: The class of a sampler's domain, so that a type checker knows the members of `sampler.grid`.
 AnyDomain = TypeVar("AnyDomain", bound=Domain, covariant=True)
@@ -121,7 +121,8 @@ class MapHolder(Placed, Generic[AnyDomain]):
         if self._report is None and self.backend != "torch":
             if not self._ops.traces:
                 raise TypeError("a sampler can pass through JAX transforms only with backend='jax'")
-            return opened(self._held_map)
+            field_map = opened(self._held_map)  # the mean may have been cast, as in mixed precision
+            return replace(field_map, mean=field_map.mean.astype(field_map.dtype))
         if self._sources:
             self._sources.check()
         return self._with_live_values(self._held_map) if self._is_live else self._held_map
@@ -152,11 +153,17 @@ class MapHolder(Placed, Generic[AnyDomain]):
     def _flattened(self) -> tuple[Children, Structure]:
         held, is_original = self._held_map, self._report is not None
         if self._ops.traces:
-            if self._sealed_map is None or (is_original and self._ops.was_donated(self._sealed_map)):
-                is_exposed = is_original and self._has_mean
-                self._sealed_map = sealed(with_own_mean(held) if is_exposed else held, self._has_mean)
+            if self._sealed_map is None or (is_original and was_donated(self._sealed_map)):
+                self._sealed_map = replace(sealed(replace(held, mean=None)), mean=self._mean_for_jax())
             held = self._sealed_map
         return (held,), tuple([getattr(self, name) for name in self._static])
+
+    def _mean_for_jax(self) -> LibraryArray:
+        """A mean that the user gave stays open, to be trained. An original shows a copy, to be donated."""
+        mean = self._held_map.mean
+        if not self._has_mean:
+            return sealed(mean)
+        return mean if self._report is None else opened(sealed(mean))
 
     @classmethod
     def _unflattened(cls, structure: Structure, children: Children) -> Self:

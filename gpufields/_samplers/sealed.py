@@ -4,15 +4,15 @@ Optimisers and mixed-precision casts act on every floating-point leaf, which wou
 *Sealing* an array reinterprets its bits as integers, which they leave alone; *opening* reverses that.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
-from .._backends.maps import FieldMap
 from .._support.arrays import LibraryArray, Shape, is_traced, library
 from .._support.arrays.libraries import jax_in_float64
-from .._support.arrays.tree import Children, PyTree, Structure, map_arrays
+from .._support.arrays.tree import Children, PyTree, Structure, Tree, arrays, map_arrays
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,36 +46,27 @@ class Sealed(PyTree):
         return cls(*children, *structure)
 
 
-def seal(x: LibraryArray) -> Any:
-    """Seal a concrete JAX array. A traced array is returned unchanged, so that gradients pass through it."""
-    if not _is_concrete(x):
-        return x
+def sealed(tree: Tree) -> Tree:
+    """Seal a tree's concrete JAX arrays. Traced arrays stay as they are, so that gradients pass through."""
+
+    def seal(x: LibraryArray) -> Any:
+        if not _is_concrete(x):
+            return x
+        return Sealed(x.view(_as_integer(x.dtype)) if x.dtype.kind == "f" else x.copy(), x.dtype, x.shape)
+
     with jax_in_float64():
-        bits = x.view(_as_integer(x.dtype)) if x.dtype.kind == "f" else x.copy()
-    return Sealed(bits, x.dtype, x.shape)
+        return map_arrays(seal, tree)
 
 
-def unseal(x: Any) -> LibraryArray:
-    return x.opened() if isinstance(x, Sealed) else x
+def opened(tree: Tree) -> Tree:
+    """Undo `sealed`."""
+    return map_arrays(lambda x: x.opened() if isinstance(x, Sealed) else x, tree)
 
 
-def sealed(field_map: FieldMap, trains_mean: bool) -> FieldMap:
-    """Seal the map's concrete arrays, except for the mean if `trains_mean`."""
-    if not trains_mean:
-        return map_arrays(seal, field_map)
-    return replace(map_arrays(seal, replace(field_map, mean=None)), mean=field_map.mean)
-
-
-def with_own_mean(field_map: FieldMap) -> FieldMap:
-    """Copy the map's mean, so that the caller can donate it to `jit` without freeing the original."""
-    with jax_in_float64():
-        return replace(field_map, mean=field_map.mean.copy()) if _is_concrete(field_map.mean) else field_map
-
-
-def opened(field_map: FieldMap) -> FieldMap:
-    """Undo `sealed`. If the mean was cast to another dtype, it is cast back to that of the fields."""
-    field_map = map_arrays(unseal, field_map)
-    return replace(field_map, mean=field_map.mean.astype(field_map.dtype))
+def was_donated(tree: object) -> bool:
+    """Whether any array in the tree has been donated to a compiled JAX function, and so deleted."""
+    leaves: Iterator[LibraryArray] = arrays(tree)
+    return any(_is_concrete(x) and x.is_deleted() for x in leaves)
 
 
 def _is_concrete(x: object) -> bool:
