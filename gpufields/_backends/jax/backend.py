@@ -26,9 +26,8 @@ from ..base import Drawable
 from ..foreign import ForeignBackend, describe_route, import_on_cuda, kernels_can_draw
 from ..maps import FieldMap, Normals
 from . import primitive
-from .compiling import jit
 from .kernels import Kernels, open_cpu_kernels
-from .ops import JaxOps
+from .ops import JaxOps, jit
 from .sharding import Sharded
 from .steps import XlaSteps, is_composite
 

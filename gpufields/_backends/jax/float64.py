@@ -14,32 +14,12 @@ import numpy as np
 
 from ..._support.arrays import LibraryArray
 from ..._support.arrays.tree import Tree
-from .checks import checked_when_lowered
 
 
-def _refuse_tpu(context: Any) -> None:
-    # A program that is exported for several platforms is allowed, since it still works on the others.
-    if tuple(context.module_context.platforms) == ("tpu",):
-        raise ValueError(
-            "a TPU has no float64 FFT. One is needed by a periodic log_likelihood, by a model with traced "
-            "parameters, and by a Family with a rotated or compactly supported term. Compute such a "
-            "likelihood on the CPU. To draw fields, use a Family of unrotated Matern, Exponential or "
-            "Gaussian terms, or a Sampler whose parameters are not traced"
-        )
-
-
-def off_tpu(x: LibraryArray) -> LibraryArray:
-    """Return `x` unchanged, but make any program that uses it raise `ValueError` if lowered for a TPU."""
-    return checked_when_lowered(x, _refuse_tpu)
-
-
-def in_float64(
-    function: Callable[[list[Any]], Tree], inputs: list[Any], dtype: str, jacobian_of: Callable[..., Any]
-) -> Tree:
+def in_float64(function: Callable[[list[Any]], Tree], inputs: list[Any], dtype: str) -> Tree:
     """Evaluate `function(inputs)` in float64, and cast the results to `dtype`. The inputs may be traced.
 
-    Derivatives use the full Jacobian, so `jacobian_of` should be `jax.jacfwd` if the inputs are few, and
-    `jax.jacrev` if the outputs are few.
+    Derivatives use the full Jacobian, so either the inputs or the outputs should be few.
     """
     shapes, ends = [x.shape for x in inputs], np.cumsum([x.size for x in inputs])[:-1]
 
@@ -47,22 +27,22 @@ def in_float64(
         return function([x.reshape(shape) for x, shape in zip(jnp.split(vector, ends), shapes)])
 
     vector = jnp.concatenate([jnp.ravel(x) for x in inputs]).astype(dtype)
-    return _differentiable(of_vector, dtype, jacobian_of)(vector)
+    return _differentiable(of_vector, dtype)(vector)
 
 
-def _differentiable(
-    function: Callable[[LibraryArray], Tree], dtype: str, jacobian_of: Callable[..., Any] = jax.jacfwd
-) -> Callable[[LibraryArray], Tree]:
+def _differentiable(function: Callable[[LibraryArray], Tree], dtype: str) -> Callable[[LibraryArray], Tree]:
     """Wrap a function of one vector so that it and its derivatives of any order are computed in float64."""
     wrapped = jax.custom_jvp(_batchable(function, dtype))
 
     @wrapped.defjvp
     def derivative(primals: tuple[LibraryArray], tangents: tuple[LibraryArray]) -> tuple[Tree, object]:
         (vector,), (direction,) = primals, tangents
+        result = wrapped(vector)
+        jacobian_of = jax.jacrev if sum(x.size for x in jax.tree.leaves(result)) < vector.size else jax.jacfwd
         # Inputs or outputs are few, so the Jacobian is cheap. Its product with the tangent is an ordinary
         # linear operation in `dtype`, which JAX can transpose without float64.
         jacobian = _differentiable(jacobian_of(function), dtype)(vector)
-        return wrapped(vector), jax.tree.map(lambda j: (j * direction).sum(axis=-1), jacobian)
+        return result, jax.tree.map(lambda j: (j * direction).sum(axis=-1), jacobian)
 
     return wrapped
 

@@ -17,15 +17,18 @@ from ..._errors import SizeLimitError
 from ..._support.arrays import Array, LibraryArray, LibraryDevice, Precision, Shape, is_traced, to_numpy
 from ..._support.arrays.libraries import with_tensors_if_needed
 from ..._support.arrays.ops import ArrayOps
-from ..._support.arrays.tree import Tree, arrays
-from ..._support.machine.memory import Memory
-from .checks import zero_if
-from .compiling import jit
-from .float64 import in_float64, off_tpu
+from ..._support.arrays.tree import Tree
+from ..._support.machine.cache import CACHE
+from ..._support.machine.memory import Memory, release_free_memory
+from .checks import checked, refuse_tpu, zero_if
+from .float64 import in_float64
 from .transforms import AcceleratorTransforms
 
 #: The largest fraction of an accelerator's memory that a draw's temporaries may take.
 _MAX_MEMORY_FRACTION = 1 / 8
+
+# After the compiled programs have been dropped, return their memory to the operating system.
+CACHE.on_clear.append(release_free_memory)
 
 
 class _AcceleratorMemory(Memory):
@@ -50,7 +53,6 @@ class JaxOps(ArrayOps):
     sets_up = False
     detached = staticmethod(jax.lax.stop_gradient)
     zero_if = staticmethod(zero_if)
-    for_float64_transform = staticmethod(off_tpu)
 
     def __init__(self, device: LibraryDevice) -> None:
         super().__init__("jax", jnp, device)
@@ -119,19 +121,10 @@ class JaxOps(ArrayOps):
         return jit(function, static_argnums=0)
 
     def in_float64(
-        self, function: Callable[[list[LibraryArray]], Tree], scalars: list[LibraryArray], dtype: Precision
+        self, function: Callable[..., Tree], inputs: list[Array], dtype: Precision, has_fft: bool = True
     ) -> Tree:
-        scalars = [off_tpu(scalars[0]), *scalars[1:]]
-        if jax.config.jax_enable_x64:
-            return super().in_float64(function, scalars, dtype)
-        return in_float64(function, scalars, dtype, jax.jacfwd)
-
-    def number_in_float64(
-        self, function: Callable[[list[Array]], Array], inputs: list[Array]
-    ) -> LibraryArray:
-        if jax.config.jax_enable_x64:
-            return super().number_in_float64(function, inputs)
-        return in_float64(function, inputs, "float32", jax.jacrev)
+        inputs = [checked(inputs[0], refuse_tpu), *inputs[1:]] if has_fft else inputs
+        return (super().in_float64 if jax.config.jax_enable_x64 else in_float64)(function, inputs, dtype)
 
     def constant(self, values: object, dtype: str) -> LibraryArray:
         return jnp.asarray(np.asarray(values), dtype)  # uncommitted, so that it can join any mesh
@@ -191,9 +184,6 @@ class JaxOps(ArrayOps):
         )
         return words.view(rows.dtype)
 
-    def was_donated(self, tree: object) -> bool:
-        return any(isinstance(x, jax.Array) and not is_traced(x) and x.is_deleted() for x in arrays(tree))
-
     def asarray(self, x: LibraryArray, dtype: str | None = None) -> LibraryArray:
         if dtype == "int64" and not jax.config.jax_enable_x64:  # JAX would wrap them to 32 bits
             raise SizeLimitError(
@@ -238,6 +228,14 @@ class JaxOps(ArrayOps):
 
     def special(self, name: str, *arrays: LibraryArray) -> LibraryArray:
         return getattr(jax.scipy.special, name)(*arrays)
+
+
+@functools.cache
+def jit(function: Callable[..., Any], **options: Any) -> Any:
+    """Apply `jax.jit`, and let `cache_clear` free the programs. `function` itself is never freed."""
+    compiled = jax.jit(function, **options)
+    CACHE.on_clear.insert(0, compiled.clear_cache)  # each shape of a draw has a program of a few megabytes
+    return compiled
 
 
 @contextlib.contextmanager

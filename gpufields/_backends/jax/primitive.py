@@ -27,8 +27,7 @@ from ..._support.arrays.tree import arrays
 from ..base import Backend, Drawable
 from ..fusion import fusable
 from ..maps import FieldMap
-from .compiling import jit
-from .ops import default_promotion, varying_alike
+from .ops import default_promotion, jit, varying_alike
 from .steps import XlaSteps, is_composite, map_in_chunks, regenerating_noise
 
 _DRAW = Primitive("gpufields_draw")
@@ -229,9 +228,8 @@ def _batched(operands: list[Any], axes: list[int | None], *, call: _Call) -> tup
     # An operator can hold noise too, as `ByAmplitudes` does. Every source is merged as a whole.
     parts, tree = jax.tree.flatten((drawable, source), is_leaf=lambda node: isinstance(node, Source))
     has_other_batches = any(isinstance(x, _BatchOperand) and x.is_batched and x not in scales for x in parts)
-    has_other_batches |= isinstance(drawable, FieldMap) and drawable.has_rows
-    if has_other_batches or (drawable.max_fields == 1 and not call.backend.is_one_kernel_call(drawable, 1)):
-        return _vmapped_in_chunks(call, entries, size), 0  # a batch of samplers, of data or of small tiles
+    if has_other_batches or (isinstance(drawable, FieldMap) and drawable.has_rows):
+        return _vmapped_in_chunks(call, entries, size), 0  # a batch of samplers or of data cannot be merged
 
     def merged(each: _BatchOperand | Source) -> LibraryArray:
         if isinstance(each, Source):

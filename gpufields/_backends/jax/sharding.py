@@ -18,7 +18,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from ..._operators.noise.stream import Stream
 from ..._support.arrays import Array, Shape, is_traced, tree
 from ..base import Drawable
-from .compiling import jit
+from .ops import jit
 
 #: The replicated copy of each drawable on each mesh, kept for as long as the drawable lives.
 _REPLICAS: weakref.WeakKeyDictionary[object, dict[Any, Any]] = weakref.WeakKeyDictionary()

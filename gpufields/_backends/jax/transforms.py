@@ -1,13 +1,11 @@
 """FFTs for JAX on GPUs and TPUs, arranged to make few passes over memory. Inverses are unnormalised."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from ..._support.arrays import LibraryArray, Shape, along, cut, pad
 from ..._support.arrays.fft import Transforms
-from .checks import checked_when_lowered
+from .checks import checked
 
 #: The most axes that one XLA FFT can transform.
 _MAX_AXES = 3
@@ -22,8 +20,9 @@ class AcceleratorTransforms(Transforms):
         if kind == "ifft":
             return jnp.conj(self.fft(jnp.conj(x), size, axis))
         if kind == "rfft":  # the input has more elements than the output, so check the input
-            return super().transform(kind, _size_checked(pad(cut(x, axis, 0, size), axis, size)), size, axis)
-        return _size_checked(super().transform(kind, x, size, axis))
+            x = checked(pad(cut(x, axis, 0, size), axis, size), _check_size)
+            return super().transform(kind, x, size, axis)
+        return checked(super().transform(kind, x, size, axis), _check_size)
 
     def cropped_irfftn(self, z: LibraryArray, torus: Shape, shape: Shape) -> LibraryArray | None:
         """Invert a batch of half spectra `z` on the periodic grid `torus`, and crop the fields to `shape`.
@@ -38,7 +37,7 @@ class AcceleratorTransforms(Transforms):
         if not 1 < last <= _MAX_AXES + 1:
             return None
         # XLA transforms the innermost axes, so move the last (half-length) axis out of the way, to axis 1.
-        z = _size_checked(jnp.fft.fftn(jnp.moveaxis(jnp.conj(z), last, 1), axes=range(2, last + 1)))
+        z = checked(jnp.fft.fftn(jnp.moveaxis(jnp.conj(z), last, 1), axes=range(2, last + 1)), _check_size)
         lines, pairs = shape[-2], (shape[-2] + 1) // 2
         z = pad(z[(..., *map(slice, shape[:-1]))], last, 2 * pairs)
         a, b = (jax.lax.slice_in_dim(z, first, None, stride=2, axis=last) for first in (0, 1))
@@ -63,15 +62,12 @@ def _packed_spectrum(a: LibraryArray, b: LibraryArray, size: int) -> LibraryArra
     return jnp.concatenate([positive, jnp.flip(negative[:, 1 : (size + 1) // 2], axis=1)], axis=1)
 
 
-def _size_checked(x: LibraryArray) -> LibraryArray:
-    """Return `x` unchanged, but raise when the program is lowered if it is too large for the FFT library.
+def _check_size(x: LibraryArray, module: object) -> LibraryArray:
+    """Raise if `x` is too large for the FFT library.
 
     Draws are split into batches well below the limit, but a user's `vmap` can enlarge any other FFT after
     tracing.
     """
-    return checked_when_lowered(x, _check_size)
-
-
-def _check_size(context: Any) -> None:
     remedy = "take fewer fields at a time, or replace vmap with jax.lax.map(..., batch_size=...)"
-    AcceleratorTransforms(jnp).check_size(context.avals_in[0].shape, remedy)
+    AcceleratorTransforms(jnp).check_size(x.shape, remedy)
+    return x

@@ -186,9 +186,8 @@ def log_likelihood(
         if not traced:
             return LogLikelihood(float(exact([])), 0.0)
         moving = [x for x in inputs if is_traced(x)]
-        if all(domain.locator.periods):
-            moving[0] = ops.for_float64_transform(moving[0])
-        return LogLikelihood(ops.number_in_float64(exact, moving), 0.0)
+        is_periodic = all(domain.locator.periods)
+        return LogLikelihood(ops.in_float64(exact, moving, ops.widest_dtype(), has_fft=is_periodic), 0.0)
 
 
 def _check_zero_means(model: Model, data: Dataset, spectra: list[np.ndarray]) -> None:

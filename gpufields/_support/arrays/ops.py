@@ -137,10 +137,6 @@ class ArrayOps:
             raise ValueError(message)
         return 0.0
 
-    def for_float64_transform(self, x: Array) -> LibraryArray:
-        """Return `x`, marked so that compiling its use fails on a device without float64 FFTs."""
-        return x
-
     def call_on_host(self, function: Callable[[LibraryArray], object], x: np.ndarray) -> LibraryArray:
         """Call a user's function on `x` in float64. The result is traced only if it uses traced values."""
         with jax_in_float64():  # it may be written with jax.numpy
@@ -155,18 +151,14 @@ class ArrayOps:
         return function
 
     def in_float64(
-        self, function: Callable[[list[Array]], Tree], scalars: list[Array], dtype: Precision
+        self, function: Callable[..., Tree], inputs: list[Array], dtype: Precision, has_fft: bool = True
     ) -> Tree:
-        """Evaluate `function(scalars)` in float64, and cast its arrays to `dtype`. Scalars may be traced."""
-        xp = self.xp
-        result = function([xp.astype(x, xp.float64) for x in scalars])
-        return map_arrays(lambda x: xp.astype(x, self.dtype(dtype)), result)
+        """Evaluate `function(inputs)` in float64, and cast its arrays to `dtype`. The inputs may be traced.
 
-    def number_in_float64(
-        self, function: Callable[[list[Array]], Array], inputs: list[Array]
-    ) -> LibraryArray:
-        """Evaluate a scalar-valued `function(inputs)` in float64, and return it in the widest dtype."""
-        return function([self.xp.astype(self.asarray(x), self.xp.float64) for x in inputs])
+        If the function `has_fft`, a device without float64 FFTs is refused.
+        """
+        result = function([self.xp.astype(self.asarray(x), self.xp.float64) for x in inputs])
+        return map_arrays(lambda x: self.xp.astype(x, self.dtype(dtype)), result)
 
     def map(self, function: Callable[..., Array], *stacks: Array) -> LibraryArray:
         """Apply `function` to corresponding entries along the stacks' first axis, and stack the results."""
@@ -208,10 +200,6 @@ class ArrayOps:
     def via_host(self, function: Callable[[np.ndarray], np.ndarray], rows: Array) -> LibraryArray:
         """Apply a NumPy `function` that keeps the shape and dtype of `rows`. It is not differentiable."""
         return self.asarray(function(to_numpy(rows)))
-
-    def was_donated(self, tree: object) -> bool:
-        """Whether any array in the tree has been donated to a compiled JAX function, and so deleted."""
-        return False
 
     # Creation
 
