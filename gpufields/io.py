@@ -8,7 +8,6 @@ well.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,13 +23,12 @@ from ._io.reading.rasters import georeference_of, path_of
 from ._io.writing import files
 from ._io.writing.content import Content
 from ._io.writing.crs import agreed_crs
-from ._io.writing.files import PathLike
 from ._io.writing.xarray import domain_of_argument, provenance_attributes, sample_shape_of, to_xarray
 from ._samplers.drawing import Drawer
 from ._samplers.placed import Placed, variables_in
 from ._samplers.unbounded import Unbounded
 from ._support.arguments import checks
-from ._support.arguments.types import ArrayLike, IntegerPerAxis, Seed
+from ._support.arguments.types import ArrayLike, IntegerPerAxis, PathLike, Seed
 from ._support.arrays import LibraryArray, library, to_numpy
 from ._support.arrays.labelled import decoded
 
@@ -92,7 +90,7 @@ def read_table(
         raise TypeError(f"columns must be a list, such as ['x', 'y', 'value']; got {columns!r}")
     mark = None if decimal is None else checks.choice(decimal, "decimal", (".", ","))
     codes = _checked_missing_codes(drop_missing, missing, not_missing)
-    return table.read_table(Path(path).expanduser(), list(map(str, columns)), mark, encoding, codes).values
+    return table.read_table(path, list(map(str, columns)), mark, encoding, codes).values
 
 
 def read_raster(
@@ -139,7 +137,7 @@ def read_raster(
            [3., 4.]])
     """
     codes = _checked_missing_codes(drop_missing, missing, not_missing)
-    values = read_image(Path(path).expanduser(), "path", dims, variable, codes).values
+    values = read_image(path, "path", dims, variable, codes).values
     return values[0] if len(values) == 1 else values
 
 
@@ -295,7 +293,7 @@ def write(
             georeference = georeferences["fields"] = georeference_of(
                 data, dims if has_dims else None, "fields"
             )
-            data = decoded(data).isel(georeference.flips).transpose(..., *georeference.dims)
+            data = georeference.on_grid(decoded(data))
     source = next(iter(georeferences.values()), None)
     if (checks.flag(keep_names, "keep_names") or dims is not None) and not source:
         raise TypeError("dims and keep_names apply to like, or to a labelled array: give one")

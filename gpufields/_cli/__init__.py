@@ -44,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("gpufields: interrupted; no file was changed", file=sys.stderr)
         return _EXIT_INTERRUPTED
     except Exception as error:
-        print(f"gpufields: error: {str(error) or type(error).__name__}", file=sys.stderr)
+        print(f"gpufields: error: {arguments.with_flags(error) or type(error).__name__}", file=sys.stderr)
         return _EXIT_FAILED
 
 

@@ -369,6 +369,16 @@ def flag_of(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def with_flags(message: object) -> str:
+    """A message of the file readers or writers, with each keyword like `dims=['x', 'y']` spelt as a flag."""
+
+    def as_flag(match: re.Match[str]) -> str:
+        return " ".join([flag_of(match[1]), *re.findall(r"[^\s,']+", match[2] or "")])
+
+    keywords = "decimal|dims|drop_missing|missing|not_missing|overwrite|variable"
+    return re.sub(rf"\b({keywords})=(?:True|\[(.*?)\])?", as_flag, str(message))
+
+
 def unwrap_single(value: object) -> Any:
     """Unwrap a list of one value, so that a single number given to a per-axis flag applies to every axis."""
     return value[0] if isinstance(value, list) and len(value) == 1 else value

@@ -5,7 +5,6 @@ import re
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,12 +23,11 @@ from .remarks import model_warnings, note
 
 def read_data(args: Namespace) -> Table | Image:
     """Read the --data file. A table's columns are the coordinates, the value, and then any weights."""
-    path = Path(args.data).expanduser()
     codes = MissingCodes(args.drop_missing, args.missing or (), args.not_missing or ())
     if args.is_raster:
-        return read_image(path, "--data", args.dims, args.variable, codes)
+        return read_image(args.data, "--data", args.dims, args.variable, codes)
     columns = [*data_columns(args), args.columns[-1], *[args.weights] * bool(args.weights)]
-    return read_table(path, columns, args.decimal, args.encoding, codes, len(args.columns) - 1)
+    return read_table(args.data, columns, args.decimal, args.encoding, codes, len(args.columns) - 1)
 
 
 class Data:

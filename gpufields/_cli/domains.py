@@ -7,7 +7,6 @@ import re
 from argparse import Namespace
 from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -97,11 +96,11 @@ def read_points(args: Namespace) -> tuple[Points, list[str]]:
     The coordinate columns are those of --columns if the file has them. Otherwise they are the columns whose
     names denote axes, or else all the columns, provided that the first does not look like row numbers.
     """
-    path, names = Path(args.points).expanduser(), data_columns(args)
+    path, names = args.points, data_columns(args)
 
     def read(columns: list[str]) -> np.ndarray:
         # Rows are never dropped, since the output must line up with the user's list of points.
-        codes = MissingCodes(False, (), args.not_missing or ())
+        codes = MissingCodes(not_missing=args.not_missing or ())
         try:
             return read_table(path, columns, args.decimal, args.encoding, codes, len(columns)).values
         except ValueError as error:

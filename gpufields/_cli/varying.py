@@ -2,7 +2,6 @@
 
 import dataclasses
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,21 +21,14 @@ def read_parameter_maps(args: Namespace, grid: Grid, crs: Any) -> dict[str, Any]
     tuple with one array per axis.
     """
     bands: dict[str, list[np.ndarray]] = {}
+    codes = MissingCodes(not_missing=args.not_missing or ())
     for name, path in args.vary or ():
         try:
-            image = read_image(
-                Path(path).expanduser(),
-                "--vary",
-                args.dims,
-                None,
-                MissingCodes(False, (), args.not_missing or ()),
-            )
+            image = read_image(path, "--vary", args.dims, None, codes)
             agreed_crs({"the grid": crs, path: image.georeference and image.georeference.crs}, grid)
             block, raster = align_to_grid(image, grid, on_sphere=False)
         except ValueError as error:
-            text = (
-                str(error).replace("--data", "the raster").replace("choose one with --variable", "keep one")
-            )
+            text = str(error).replace("--data", "the raster").replace("choose one with variable=", "keep one")
             raise ValueError(f"--vary {name}: {text}") from None
         if gaps := np.isnan(raster).sum():
             raise ValueError(

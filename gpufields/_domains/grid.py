@@ -19,6 +19,8 @@ from .base import Locator, Rectilinear, checked_points
 _ON_GRID_CELLS = 1e-6
 #: The round-off of large coordinates widens `_ON_GRID_CELLS` by at most this many cells.
 _MAX_ROUND_OFF_CELLS = 0.01
+#: The largest deviation of coordinates from even spacing, beyond their round-off, as a fraction of a cell.
+_MAX_UNEVENNESS_CELLS = 1e-3
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -240,6 +242,17 @@ def _checked_shape(shape: Any) -> Shape:
 
 def checked_grid(grid: object) -> Grid:
     return checks.instance(grid, "grid", Grid, "gf.Grid((256, 256))")
+
+
+def even_step(coordinates: np.ndarray) -> float | None:
+    """The signed step of evenly spaced coordinates, or `None` if they are uneven. One value has step 1."""
+    if len(coordinates) == 1:
+        return 1.0
+    x = coordinates.astype(float)
+    step = float(x[-1] - x[0]) / (len(x) - 1)
+    round_off = np.finfo(coordinates.dtype).eps * abs(x).max() if coordinates.dtype.kind == "f" else 0
+    unevenness = abs(x - np.linspace(x[0], x[-1], len(x))).max()
+    return step if step and unevenness <= _MAX_UNEVENNESS_CELLS * abs(step) + round_off else None
 
 
 def into_box(grid: Grid, points: np.ndarray) -> np.ndarray:

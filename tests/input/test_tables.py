@@ -79,7 +79,7 @@ def test_columns_by_number(content, read):
         (CLEAN.replace("Bb", '"Bb').replace("Cc", 'Cc"'), "line 3 opens a quotation"),
         (EUROPEAN.replace("0,125", "0.125"), "line 2.*line 3.*one decimal mark"),
         (EUROPEAN.replace("0,125", "1.125"), "line 3: zinc is '1.125', where the mark could be"),
-        ("x\ty\tzinc\n1\t2\t1,125\n", "line 2.*--decimal"),
+        ("x\ty\tzinc\n1\t2\t1,125\n", "line 2.*decimal="),
         ("1,2,Dd,3\n" + CLEAN, "line 1 holds data above the header"),
         (CLEAN.replace("zinc", "zink"), "no header has the column 'zinc' .is it 'zink'"),
         (CLEAN.replace("site", "zinc"), "several columns are named 'zinc'"),

@@ -49,9 +49,7 @@ def read_numbers(
             # Each column stays contiguous, which speeds up the search for missing-value codes.
             return np.flatnonzero(is_row), values.T.compress(is_row, axis=1).T
     if decimal:
-        raise ValueError(
-            f"{description}, which is not a number with the decimal mark {decimal!r}: correct it"
-        )
+        raise ValueError(f"{description}, which is not a number with the decimal mark {mark!r}: correct it")
     raise ValueError(f"{', but on '.join(sorted(failures))}: use one decimal mark throughout")
 
 
@@ -149,5 +147,5 @@ def _check_marks_unambiguous(cells: dict[str, str], mark: str, is_workbook: bool
     if marked and all(parse_number(text, OTHER_MARK[mark]) is not None for text in marked):
         raise ValueError(
             f"{cells[marked[0]]}, where the mark could be decimal or for thousands: say which is decimal, "
-            "with --decimal or decimal="
+            "with decimal="
         )

@@ -29,11 +29,11 @@ class MissingCodes(NamedTuple):
     """The user's options for missing values, with the same names as in `io.read_table`."""
 
     #: Whether to drop missing values with a warning, rather than raise an error.
-    drop_missing: bool
+    drop_missing: bool = False
     #: Additional codes.
-    missing: Sequence[float]
+    missing: Sequence[float] = ()
     #: Values that look like codes but are measurements.
-    not_missing: Sequence[float]
+    not_missing: Sequence[float] = ()
 
     def are_common_codes(self, values: np.ndarray) -> np.ndarray:
         """A mask of the values that are taken to be codes without the user having listed them.
@@ -66,7 +66,7 @@ class MissingCodes(NamedTuple):
             if (is_code_like and is_spike) or (is_outlier and (is_code_like or value <= 0)):
                 raise ValueError(
                     f"{name} is {value:.10g} in {count} of {len(values)} places, and may mean 'not measured'"
-                    f". If so, give {option('missing', value)}; if not, give {option('not_missing', value)}"
+                    f". If so, give missing=[{value:.10g}]; if not, give not_missing=[{value:.10g}]"
                 )
 
 
@@ -80,8 +80,3 @@ def are_outliers(values: np.ndarray, others: np.ndarray) -> np.ndarray:
     if not others.size:
         return np.ones(values.shape, bool)
     return (values < others.min() - np.ptp(others)) | (values > others.max() + np.ptp(others))
-
-
-def option(name: str, value: float) -> str:
-    """An option and its value for an error message, spelt both as a command-line flag and as a keyword."""
-    return f"--{name.replace('_', '-')} {value:.10g} or {name}=[{value:.10g}]"

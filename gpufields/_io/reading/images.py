@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._support.arguments.types import PathLike
 from ..._support.arrays.labelled import as_stored, decoded
-from .codes import MissingCodes, are_among, option
+from .codes import MissingCodes, are_among
 from .rasters import XARRAY_SUFFIXES, Georeference, georeference_of, opened
 
 
@@ -22,7 +23,7 @@ class Image(NamedTuple):
 
 
 def read_image(
-    path: Path, name: str, dims: Sequence[str] | None, variable: str | None, codes: MissingCodes
+    path: PathLike, name: str, dims: Sequence[str] | None, variable: str | None, codes: MissingCodes
 ) -> Image:
     """Read a gridded file, replace missing-value codes with NaN, and apply its scale and offset.
 
@@ -30,18 +31,17 @@ def read_image(
     grid's dimensions and the variable of a NetCDF file or Zarr store. Codes are compared with the stored
     numbers, before the scale and offset are applied.
     """
+    path = Path(path).expanduser()
     if variable is not None and path.suffix.lower() not in XARRAY_SUFFIXES:
         raise ValueError(f"only NetCDF and Zarr have variables to choose from, and {path} is neither")
     if path.suffix.lower() == ".npy":
-        georeference, stored, scale_and_offset = None, np.atleast_1d(np.load(path))[None], (1.0, 0.0)
+        georeference, stored, scale_and_offset = None, np.atleast_1d(np.load(path))[None], [1.0, 0.0]
     else:
         with opened(path, name) as source:
-            if path.suffix.lower() in XARRAY_SUFFIXES:
-                georeference, stored, scale_and_offset = _read_dataset(path, source, name, dims, variable)
-            else:
-                stored, scale_and_offset = _read_bands(
-                    path, source, georeference := georeference_of(source, dims, name)
-                )
+            source = source if variable is None else _only(variable, source, path)
+            georeference = georeference_of(source, dims, name)
+            read = _read_dataset if path.suffix.lower() in XARRAY_SUFFIXES else _read_bands
+            stored, scale_and_offset = read(path, source, georeference)
     if stored.dtype.kind not in "biuf":
         raise ValueError(f"{path} must hold real numbers, not {stored.dtype}")
     with np.errstate(invalid="ignore"):  # a file may hold signalling NaNs
@@ -53,8 +53,8 @@ def read_image(
             found = f"{path}: {is_code.sum()} cell(s) hold a code for a missing value, such as {code:.7g}"
             if not codes.drop_missing:
                 raise ValueError(
-                    f"{found}, which is not its nodata value: make them gaps with --drop-missing or "
-                    f"drop_missing=True. If it is a measurement, give {option('not_missing', code)}"
+                    f"{found}, which is not its nodata value: make them gaps with drop_missing=True. If it "
+                    f"is a measurement, give not_missing=[{code:.10g}]"
                 )
             band[is_code] = np.nan
             warnings.warn(f"{found}; they are taken as gaps", stacklevel=3)
@@ -78,23 +78,20 @@ def _read_bands(path: Path, raster: Any, georeference: Georeference) -> tuple[An
     return bands[is_data][:, *flips], np.compress(is_data, [raster.scales, raster.offsets], axis=1)
 
 
-def _read_dataset(
-    path: Path, dataset: Any, name: str, dims: Sequence[str] | None, variable: str | None
-) -> tuple[Georeference, np.ndarray, tuple[float, float]]:
-    """The georeference, unscaled `(bands, *grid.shape)` values, and (scale, offset) of an xarray variable."""
-    arrays = [key for key, array in dataset.data_vars.items() if array.ndim]
-    if variable is not None:
-        if variable not in arrays:
-            raise ValueError(f"{path} has no variable {variable!r}; it has {arrays}")
-        others = set(dataset.dims) - set(dataset[variable].dims)
-        dataset = dataset.drop_vars(set(arrays) - {variable}).drop_dims(others, errors="ignore")
-    georeference = georeference_of(dataset, dims, name)
+def _read_dataset(path: Path, dataset: Any, georeference: Georeference) -> tuple[Any, Any]:
+    """The unscaled `(bands, *grid.shape)` values of a dataset's one variable, and its scale and offset."""
     names = [key for key, array in dataset.data_vars.items() if set(georeference.dims) <= set(array.dims)]
     if len(names) != 1:
-        keyword = "--variable" if name.startswith("-") else "variable"
-        raise ValueError(f"{path} has the variables {names} on its grid: choose one with {keyword}")
-    stored, scale, offset = as_stored(array := dataset[names[0]].load())
-    stored = (
-        stored.where(decoded(array).notnull()).isel(georeference.flips).transpose(..., *georeference.dims)
-    )
-    return georeference, np.reshape(stored.values, (-1, *georeference.grid.shape)), (scale, offset)
+        raise ValueError(f"{path} has the variables {names} on its grid: choose one with variable=")
+    stored, *scale_and_offset = as_stored(array := dataset[names[0]].load())
+    stored = georeference.on_grid(stored.where(decoded(array).notnull()))
+    return np.reshape(stored.values, (-1, *georeference.grid.shape)), scale_and_offset
+
+
+def _only(variable: str, dataset: Any, path: Path) -> Any:
+    """The dataset without its other arrays, and without the dimensions that only they have."""
+    arrays = [key for key, array in dataset.data_vars.items() if array.ndim]
+    if variable not in arrays:
+        raise ValueError(f"{path} has no variable {variable!r}; it has {arrays}")
+    other_dims = set(dataset.dims) - set(dataset[variable].dims)
+    return dataset.drop_vars(set(arrays) - {variable}).drop_dims(other_dims, errors="ignore")

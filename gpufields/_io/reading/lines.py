@@ -14,6 +14,7 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
+from ..._support.arguments.types import PathLike
 from ..._support.machine.extras import optional
 from .layout import Layout, find_layout
 
@@ -29,9 +30,9 @@ _ENCODINGS = ["ascii", *_UTF_FAMILY, "cp1252"]
 _BINARY_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
 
 
-def read_lines(path: Path, columns: Sequence[str], encoding: str | None) -> tuple[list[str], Layout]:
+def read_lines(path: PathLike, columns: Sequence[str], encoding: str | None) -> tuple[list[str], Layout]:
     """The lines of a text file or of a workbook's sheet, and the layout that locates the columns in them."""
-    with path.open("rb") as file:
+    with Path(path).expanduser().open("rb") as file:
         data = file.read(_MAX_BYTES + 1)
     if len(data) > _MAX_BYTES:
         raise ValueError(f"the file is over the limit of {_MAX_BYTES >> 20} MiB: remove unused columns")
@@ -45,9 +46,7 @@ def read_lines(path: Path, columns: Sequence[str], encoding: str | None) -> tupl
             "the file is compressed, or an old or encrypted workbook: save the table as CSV or .xlsx"
         )
     text = _decode(data, encoding).replace("\ufeff", "").rstrip("\x00\x1a\r\n")  # DOS ends a file with 0x1a
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    lines = text.split("\n")
+    lines = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
     try:
         return lines, find_layout(lines, columns)
     except ValueError as error:

@@ -14,13 +14,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._domains.grid import Grid
+from ..._domains.grid import Grid, even_step
 from ..._domains.labels import Axis, named_dims
+from ..._support.arguments.types import PathLike
 from ..._support.arrays import library
 from ..._support.machine.extras import optional
 
-#: The largest deviation of coordinates from even spacing, beyond their round-off, as a fraction of a cell.
-_MAX_UNEVENNESS_IN_CELLS = 1e-3
 #: The suffixes of the files that xarray opens. All other files are opened by rasterio.
 XARRAY_SUFFIXES = (".nc", ".nc4", ".zarr")
 
@@ -47,6 +46,10 @@ class Georeference(NamedTuple):
         """Indexers for `isel` that reverse each axis whose coordinates decrease in the source."""
         return {dim: slice(None, None, -1) for dim, x, _ in self.axes if x[-1] < x[0]}
 
+    def on_grid(self, labelled: Any) -> Any:
+        """Transpose and flip one of the source's arrays into the layout of `grid`."""
+        return labelled.isel(self.flips).transpose(..., *self.dims)
+
 
 def georeference_of(source: object, dims: Sequence[str] | None, name: str) -> Georeference:
     """The georeference of a path, a rasterio dataset or an xarray object. `dims` names the grid's axes."""
@@ -62,7 +65,7 @@ def georeference_of(source: object, dims: Sequence[str] | None, name: str) -> Ge
         return georeference_of(file, dims, name)
 
 
-def path_of(source: Any) -> str | os.PathLike[str] | None:
+def path_of(source: Any) -> PathLike | None:
     """The path of the file behind a source of `georeference_of`, or `None` if it is unknown."""
     if isinstance(source, str | os.PathLike):
         return source
@@ -94,9 +97,9 @@ def _rasterio_georeference(raster: Any, name: str) -> Georeference:
     if skew_x or skew_y:
         raise ValueError(f"{name} is a rotated raster: warp it to north up first")
     if (dx, left, dy, top) == (1, 0, 1, 0):
-        remedy = "give the grid by its shape, spacing and origin"
         raise ValueError(
-            f"{name} is not georeferenced: {'save it as .npy' if name in ('--data', 'path') else remedy}"
+            f"{name} is not georeferenced: save its values as .npy, and give the grid by its shape, spacing "
+            "and origin"
         )
     x, y = left + dx * (np.arange(raster.width) + 0.5), top + dy * (np.arange(raster.height) + 0.5)
     grid = Grid((raster.width, raster.height), (abs(dx), abs(dy)), (x.min(), y.min()))
@@ -112,13 +115,8 @@ def _xarray_georeference(source: Any, dims: Sequence[str] | None, name: str) -> 
         raise ValueError(
             f"{name} has no coordinates along {absent[0]!r}; its dimensions are {tuple(source.dims)}"
         )
-    axes, spacing = [Axis(dim, source[dim].values, dict(source[dim].attrs)) for dim in dims], []
-    for dim, x, _ in axes:
-        others = [each for each in dims if each != dim]
-        option = f"--dims {' '.join(others)}" if name.startswith("-") else f"dims={others}"
-        spacing.append(
-            _spacing(x, f"{dim!r} of {name}", f", or leave it out with {option}" if others else "")
-        )
+    axes = [Axis(dim, source[dim].values, dict(source[dim].attrs)) for dim in dims]
+    spacing = [_spacing(axis, name, dims) for axis in axes]
     grid = Grid([len(x) for _, x, _ in axes], spacing, [float(x.min()) for _, x, _ in axes])
     arrays = list(source.data_vars.values()) if hasattr(source, "data_vars") else [source]
     array = next((each for each in arrays if set(dims) <= set(each.dims)), source)
@@ -145,28 +143,20 @@ def _spatial_dims(source: Any, name: str) -> list[Any]:
     found = named_dims(source)
     if not found[0] or max(map(len, found)) > 1:
         raise ValueError(
-            f"which of the dimensions {tuple(source.dims)} of {name} are the grid's? Give "
-            f"{'--dims' if name.startswith('-') else 'dims'}, x first"
+            f"which of the dimensions {tuple(source.dims)} of {name} are the grid's? Give dims=, x first"
         )
     # The command line drops a z axis of length 1, as in a map of the sea surface. Python keeps that axis.
     vertical = [dim for dim in found[2] if source.sizes[dim] > 1 or not name.startswith("-")]
     return found[0] + found[1] + vertical
 
 
-def _spacing(coordinates: np.ndarray, label: str, remedy: str) -> float:
-    """The absolute step of evenly spaced coordinates. `label` and `remedy` go into error messages."""
+def _spacing(axis: Axis, name: str, dims: list[str]) -> float:
+    """The absolute step of evenly spaced coordinates. `axis` is one of the grid's `dims`."""
+    coordinates, label = axis.coordinates, f"the coordinates along {axis.name!r} of {name}"
+    others = [dim for dim in dims if dim != axis.name]
+    remedy = f", or leave it out with dims={others}" if others else ""
     if coordinates.dtype.kind not in "iuf":
-        raise ValueError(
-            f"the coordinates along {label} must be numbers, got {coordinates.dtype}: convert them{remedy}"
-        )
-    if len(coordinates) == 1:
-        return 1.0
-    x = coordinates.astype(float)
-    step = (x[-1] - x[0]) / (len(x) - 1)
-    round_off = np.finfo(coordinates.dtype).eps * abs(x).max() if coordinates.dtype.kind == "f" else 0
-    unevenness = abs(x - np.linspace(x[0], x[-1], len(x))).max()
-    if not (step and unevenness <= _MAX_UNEVENNESS_IN_CELLS * abs(step) + round_off):
-        raise ValueError(
-            f"the coordinates along {label} are not evenly spaced: interpolate it onto a regular grid{remedy}"
-        )
-    return float(abs(step))
+        raise ValueError(f"{label} must be numbers, got {coordinates.dtype}: convert them{remedy}")
+    if (step := even_step(coordinates)) is None:
+        raise ValueError(f"{label} are not evenly spaced: interpolate it onto a regular grid{remedy}")
+    return abs(step)

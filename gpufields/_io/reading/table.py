@@ -8,14 +8,14 @@ import csv
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._domains.columns import is_longitude
+from ..._support.arguments.types import PathLike
 from .cells import read_cells, read_numbers
-from .codes import MissingCodes, are_outliers, option
+from .codes import MissingCodes, are_outliers
 from .layout import cells_of
 from .lines import read_lines
 
@@ -30,7 +30,7 @@ class Table(NamedTuple):
 
 
 def read_table(
-    path: Path,
+    path: PathLike,
     columns: Sequence[str],
     decimal: str | None,
     encoding: str | None,
@@ -56,12 +56,10 @@ def read_table(
             value, cells = values[row, column], read_cells(lines, layout, range(indices[row], len(lines)))
             text = next(text for _, k, text in cells if k == column) if np.isnan(value) else f"{value:.10g}"
             more = f", as on {len(dropped) - 1} more line(s)" if len(dropped) > 1 else ""
-            remedy = (
-                "" if np.isnan(value) else f" If it is a measurement, give {option('not_missing', value)}."
-            )
+            remedy = "" if np.isnan(value) else f" If it is a measurement, give not_missing=[{text}]."
             raise ValueError(
                 f"line {dropped[0]}: {names[column]} is {text!r}, which marks a missing value{more}: fill it "
-                f"in, or leave such rows out with --drop-missing or drop_missing=True.{remedy}"
+                f"in, or leave such rows out with drop_missing=True.{remedy}"
             )
         if not is_kept.any():
             raise ValueError("the table has no row with a value in each of those columns")
@@ -77,7 +75,7 @@ def read_table(
     return Table(np.ascontiguousarray(values), indices[is_kept] + 1)
 
 
-def column_names(path: Path, encoding: str | None) -> list[str]:
+def column_names(path: PathLike, encoding: str | None) -> list[str]:
     """The column names in a table's header, or "1", "2", ... if it has no header."""
     with _errors_with_path(path):
         try:
@@ -90,7 +88,7 @@ def column_names(path: Path, encoding: str | None) -> list[str]:
 
 
 @contextlib.contextmanager
-def _errors_with_path(path: Path) -> Iterator[None]:
+def _errors_with_path(path: PathLike) -> Iterator[None]:
     """Start the message of any error with the file's name."""
     try:
         yield

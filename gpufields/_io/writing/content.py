@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..._domains.base import Domain
-from ..._domains.grid import Grid
+from ..._domains.grid import Grid, even_step
 from ..._domains.labels import Axis
 from ..._support import forcing
 from ..._support.arrays import Shape
@@ -23,8 +23,6 @@ from ..._support.machine.progress import counted
 Index = tuple[slice, ...]
 #: The usual number of values in a piece. Tests can lower it through `forcing.piece_size`.
 VALUES_PER_PIECE = 2**24
-#: The largest deviation of a globe's coordinates from even spacing, for formats that need a regular grid.
-_MAX_UNEVENNESS_IN_STEPS = 0.001
 
 
 @dataclass(frozen=True)
@@ -102,10 +100,10 @@ class Content:
             return domain, self
         if domain.dims != domain.coordinate_names:  # the axes are not coordinates: scattered points
             raise ValueError(f"a {suffix} holds a grid, not scattered points: write .csv, .nc, .zarr or .npy")
-        steps = [(x[-1] - x[0]) / (len(x) - 1) if len(x) > 1 else 1.0 for x in domain.axes]
-        for name, x, step in zip(domain.dims, domain.axes, steps):
-            if not abs(x - np.linspace(x[0], x[-1], len(x))).max() < _MAX_UNEVENNESS_IN_STEPS * abs(step):
-                raise ValueError(f"a {suffix} needs evenly spaced {name}s: write .nc, .zarr or .csv")
+        steps: list[Any] = list(map(even_step, domain.axes))
+        if None in steps:
+            name = domain.dims[steps.index(None)]
+            raise ValueError(f"a {suffix} needs evenly spaced {name}s: write .nc, .zarr or .csv")
         grid = Grid(domain.shape, np.abs(steps), [x.min() for x in domain.axes])
         return grid, replace(self, flipped=frozenset(k for k, step in enumerate(steps) if step < 0))
 

@@ -17,13 +17,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._support.arguments.types import PathLike
 from ..._support.machine.extras import optional
 from ..._support.machine.memory import format_bytes
 from ..._support.machine.signals import ignore_interruptions, postponed
 from . import csv, geotiff, png, stores, vtk
 from .content import Content
 
-PathLike = str | os.PathLike[str]
 #: The suffixes of GDAL's companion files, for statistics or a CRS, overviews and masks. They are replaced
 #: together with the main file, since GDAL would apply stale ones to the new file.
 _SIDECAR_SUFFIXES = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".msk.aux.xml")
@@ -127,10 +127,9 @@ class Destination:
         except Exception:  # each library raises its own exception types
             foreign_contents = ["contents that it cannot read"]
         if foreign_contents:
-            permission = "--overwrite" if self.name.startswith("-") else "overwrite=True"
             raise ValueError(
                 f"{self.name} {path} may hold what gpufields did not write "
-                f"({', '.join(sorted(foreign_contents)[:5])}): choose another name, or pass {permission}"
+                f"({', '.join(sorted(foreign_contents)[:5])}): choose another name, or pass overwrite=True"
             )
 
     def check_can_hold(self, content: Content) -> None:

@@ -3,6 +3,7 @@
 The protocols describe objects of JAX, PyTorch and SciPy without importing those libraries.
 """
 
+import os
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, Literal, Protocol, TypeAlias, get_args
@@ -72,6 +73,8 @@ Integer: TypeAlias = int | AnyArray
 RealPerAxis: TypeAlias = Real | Sequence[Real]
 IntegerPerAxis: TypeAlias = Integer | Sequence[Integer]
 FlagPerAxis: TypeAlias = bool | Sequence[bool]
+#: The path of a file. A leading ~ stands for the home folder.
+PathLike: TypeAlias = str | os.PathLike[str]
 #: The origin of the random numbers. An array here is a JAX key.
 Seed: TypeAlias = int | AnyArray | TorchGenerator | np.random.Generator | np.random.SeedSequence | None
 #: The name of an array library, or an array-API namespace.
