@@ -3,7 +3,6 @@
 xarray writes the coordinates. The values are then added piece by piece, so they need not fit in memory.
 """
 
-import io
 import math
 import re
 from pathlib import Path
@@ -36,7 +35,7 @@ def _storage_layout(content: Content) -> tuple[Content, Any, list[str], dict[str
     domain, name, attributes = content.domain, content.name, dict(content.attributes)
     if isinstance(domain, Grid):
         dims = list(content.coordinate_names or domain.dims)
-        source_axes = content.source_axes or [Axis(dim, x, {}) for dim, x in zip(domain.dims, domain.axes)]
+        source_axes = content.source_axes or [Axis(dim, x, {}) for dim, x in zip(dims, domain.axes)]
         coordinates = cf_coordinates(dims, content.crs, source_axes)
         content = content.x_last(north_up=True) if content.is_map else content  # as GDAL expects
     else:  # a globe's latitudes stay in their order
@@ -76,50 +75,14 @@ def _storage_layout(content: Content) -> tuple[Content, Any, list[str], dict[str
 
 def write_netcdf(path: Path, content: Content) -> None:
     content, coordinates, dims, attributes, chunks = _storage_layout(content)
-    with _DeferredErrorFile(path) as raw_file:
+    # HDF5 is given a Python file, since its own file access would obscure an error such as a full disk.
+    with path.open("w+b") as raw_file:
         raw_file.write(coordinates.to_netcdf(engine="h5netcdf"))
-        raw_file.raise_failure()
         with optional("h5netcdf", "io").File(raw_file, "r+") as file:
             variable = file.create_variable(content.name, dims, content.dtype)
             variable.attrs.update(attributes)
             for index, values in content.pieces(chunks):
                 variable[index] = values
-                raw_file.raise_failure()
-
-
-class _DeferredErrorFile(io.FileIO):
-    """A file that hides write errors from HDF5, and raises the first in `raise_failure` or on exit.
-
-    If HDF5 saw an error such as a full disk, it would obscure the cause and crash when Python exits.
-    """
-
-    def __init__(self, path: Path) -> None:
-        super().__init__(path, "w+")
-        self._failure: OSError | None = None
-
-    def write(self, data: Any) -> int:
-        rest = whole = memoryview(data).cast("B")
-        try:
-            while rest and not self._failure:
-                rest = rest[super().write(rest) :]
-        except OSError as error:
-            self._failure = error.with_traceback(None)
-        return len(whole)
-
-    def truncate(self, size: int | None = None) -> int:
-        try:
-            return super().truncate(size)
-        except OSError as error:
-            self._failure = self._failure or error
-            return 0
-
-    def raise_failure(self) -> None:
-        if self._failure:
-            raise self._failure from None
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-        self.raise_failure()
 
 
 def write_zarr(path: Path, content: Content) -> None:
