@@ -13,7 +13,6 @@ from .. import ConditionalSampler, Fit, Model, Sampler, fit, transforms
 from .._io.reading.codes import MissingCodes
 from .._io.reading.images import Image, read_image
 from .._io.reading.table import Table, read_table
-from .._models.base import variables_of
 from . import maps
 from .arguments import flag_of
 from .domains import align_to_grid, data_columns, extent_text, on_sphere_if_asked
@@ -54,8 +53,8 @@ class Data:
         else:
             self._block, self._raster = align_to_grid(file, grid, bool(args.sphere))
             index = np.nonzero(~np.isnan(self._raster))
-            centres = zip(grid.locator.coarsened(self._block).axes, index[1:])
-            self.points, values = np.stack([x[k] for x, k in centres], axis=1), self._raster[index]
+            centres = grid.locator.coarsened(self._block).points()
+            self.points, values = centres[index[1:]], self._raster[index]
             block_text = f", each the mean of {' x '.join(map(str, self._block))}" * (max(self._block) > 1)
             print(f"data: {len(values)} cells{block_text}", flush=True)
             if (n_outside := np.count_nonzero(~np.isnan(file.values)) - len(values)) > 0:
@@ -123,7 +122,6 @@ class Data:
         """Fit the model, and print the summary on standard error."""
         args = self._args
         with self._errors_in_command_line_terms():
-            self._check_variables(len(variables_of(model) or ()))
             free, method = args.free and [name.replace("-", "_") for name in args.free], args.fit_method
             result = fit(model, *self.observations(), free, method or "reml", None, self.error_variance)
         self.error_variance = result.error_variance
@@ -139,25 +137,21 @@ class Data:
         # The mean is estimated unless --mean gives it. Normal scores have mean 0 by construction, so their
         # mean is estimated only on request, or with --fit, which has itself estimated a mean.
         estimates_mean = args.unknown_mean or (args.mean is None and (args.fit or not args.normal_scores))
-        options: dict[str, Any] = {
-            "error_variance": self.error_variance,
-            "progress": sys.stderr.isatty(),
-        }
+        options: dict[str, Any] = {"error_variance": self.error_variance, "progress": sys.stderr.isatty()}
         options["unknown_mean"] = estimates_mean or None
         with self._errors_in_command_line_terms():
-            self._check_variables(variables)
             if args.is_raster:
                 raster = self._raster if variables else self._raster[0]
                 return sampler.condition_on_raster(raster, block=self._block, **options)
             options |= {"snap": args.snap, "extrapolate": args.extrapolate}
             return sampler.condition(self.points, self.values, **options)
 
-    def _check_variables(self, count: int) -> None:
+    def check_variables(self, count: int) -> None:
         """Raise unless the file suits a model of `count` variables, where 0 means a univariate model."""
         if not self._args.is_raster and count:
             raise ValueError("the command takes several variables only as a raster's bands: use Python")
         if self._args.is_raster and (bands := len(self._raster)) != (count or 1):
-            raise ValueError(f"the file has {bands} band(s), but the model has {count or 1} variable(s)")
+            raise ValueError(f"--data has {bands} band(s), but the model has {count or 1} variable(s)")
 
     @contextlib.contextmanager
     def _errors_in_command_line_terms(self) -> Iterator[None]:

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from .. import Grid, Sampler, Unbounded, to_numpy
+from .. import Sampler, Unbounded, to_numpy
 from .._domains.columns import DEGREES, bare_name, is_longitude
 from .._domains.labels import Axis
 from .._io.reading.rasters import georeference_of
 from .._io.writing.content import Content, Index
 from .._io.writing.crs import agreed_crs
 from .._io.writing.xarray import provenance_attributes
+from .._models.base import variables_of
 from .._samplers.drawing import default_batch_size
 from .._samplers.placed import variables_in
 from .._support.arguments import checks
@@ -87,6 +88,8 @@ class Job:
             }
         model = model_from_flags(args, parameters, ndim, _z_points_down(input_axes))
         self.model = with_varying_parameters(model, varying) if varying else model
+        if self.data:
+            self.data.check_variables(len(variables_of(self.model) or ()))
 
     @functools.cached_property
     def sampler(self) -> Any:
@@ -114,13 +117,7 @@ class Job:
         if name == "field" and args.count is not None:
             indices: Any = range(args.start, args.start + args.count)
             sample_axis = Axis("sample", indices, {})
-        source_axes, names = self.georeference.axes if self.georeference else [], self._columns
-        if args.sphere and not args.points:
-            names = list(DEGREES)
-            source_axes = source_axes or [Axis(name, x, {}) for name, x in zip(names, self.grid.axes)]
-            source_axes = [
-                x._replace(attributes=DEGREES[k] | x.attributes) for k, x in zip(names, source_axes)
-            ]
+        source, names = self.georeference, list(DEGREES) if args.sphere and not args.points else self._columns
         return Content(
             self.grid,
             np.dtype("float32"),
@@ -130,9 +127,9 @@ class Job:
             sample_axis,
             labels=[f"{level:.9g}" for level in levels],
             crs=self.crs,
-            is_map=bool(self.crs or self.georeference or args.sphere),
-            source_axes=source_axes,
-            coordinate_names=self.georeference.dims if self.georeference and args.keep_names else names,
+            is_map=bool(self.crs or source or args.sphere),
+            source_axes=source.axes if source else (),
+            coordinate_names=source.dims if source and args.keep_names else names,
             progress=sys.stderr.isatty(),
         )
 
@@ -151,33 +148,28 @@ class Job:
 
     def fields(self, outline: Content, seed: int) -> Content:
         """Complete an outline with the seed's fields, which are drawn piece by piece during writing."""
-        sampler, start, to_data_units = self.sampler, self._args.start, self.transform.to_data_units
+        args, sampler = self._args, self.sampler
 
         def draw(index: Index) -> np.ndarray:
-            first, count = (
-                (index[0].start, index[0].stop - index[0].start) if outline.sample_axis else (0, None)
-            )
-            return to_data_units(to_numpy(sampler.sample(seed, count, start=start + first)))
-
-        def draw_windows(index: Index) -> np.ndarray:
             which, *box = index if outline.sample_axis else (slice(0, 1), *index)
-            first, sides = [c + x.start for c, x in zip(corner, box)], [x.stop - x.start for x in box]
-            windows = [sampler.window(seed, first, sides, start + k) for k in range(which.start, which.stop)]
-            return to_data_units(
-                np.stack(list(map(to_numpy, windows))) if outline.sample_axis else to_numpy(windows[0])
-            )
+            numbers = range(args.start + which.start, args.start + which.stop)
+            if args.unbounded:
+                first, sides = [c + x.start for c, x in zip(corner, box)], [x.stop - x.start for x in box]
+                fields = np.stack([to_numpy(sampler.window(seed, first, sides, k)) for k in numbers])
+            else:
+                fields = to_numpy(sampler.sample(seed, len(numbers), start=numbers.start))
+            return self.transform.to_data_units(fields if outline.sample_axis else fields[0])
 
-        if not self._args.unbounded:
-            return replace(self.with_values(outline, draw, seed, {}), batch_size=default_batch_size(sampler))
-        corner = checks.per_axis(
-            unwrap_single(self._args.corner or [0]), "--corner", sampler.ndim, lambda x, _: x
-        )
-        if any(corner):
-            shift = sampler.grid(corner, self.grid.shape).origin
-            grid = Grid(self.grid.shape, self.grid.spacing, np.add(self.grid.origin, shift))
-            source_axes = [axis._replace(coordinates=x) for axis, x in zip(outline.source_axes, grid.axes)]
-            outline = replace(outline, domain=grid, source_axes=source_axes)
-        return self.with_values(outline, draw_windows, seed, {"corner": " ".join(map(str, corner))})
+        content = self.with_values(outline, draw, seed, {})
+        if not args.unbounded:
+            return replace(content, batch_size=default_batch_size(sampler))
+        corner = checks.per_axis(unwrap_single(args.corner or 0), "--corner", sampler.ndim, lambda x, _: x)
+        content.attributes["corner"] = " ".join(map(str, corner))
+        if not any(corner):
+            return content
+        grid = replace(self.grid, origin=self.grid.origin + np.multiply(corner, self.grid.spacing))
+        source_axes = [axis._replace(coordinates=x) for axis, x in zip(outline.source_axes, grid.axes)]
+        return replace(content, domain=grid, source_axes=source_axes)
 
 
 def _check_sphere_or_plane(args: Namespace, crs: Any, input_axes: list[list[Axis]]) -> None:

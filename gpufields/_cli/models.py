@@ -26,8 +26,6 @@ from .._support.arguments import checks
 MODELS: dict[str, Any] = {re.sub("(?<=.)(?=[A-Z])", "-", kind.__name__).lower(): kind for kind in BUILT_IN}
 #: Everything that an expression may call, by canonical name.
 _CALLABLES: dict[str, Any] = MODELS | {"coregional": Coregional, "orientation": orientation}
-#: The length of the longest expression that is parsed.
-_MAX_CHARACTERS = 10_000
 #: The binary operators that an expression may use.
 _OPERATORS = {ast.Add: operator.add, ast.Mult: operator.mul, ast.Div: operator.truediv}
 #: An expression to show in error messages.
@@ -77,16 +75,17 @@ def model_from_flags(args: Namespace, parameters: dict[str, Any], ndim: int, z_p
     `parameters` has the values of flags such as --length. When conditioning without a fit, the length and
     variance must be stated, since a default of 1 is unlikely to suit the data's units.
     """
-    orient = partial(_orientation, z_points_down)
     if parameters and args.model not in MODELS:
         raise ValueError(f"--{min(parameters)} does not apply to a model written out: put it in --model")
-    tree = _parsed(
-        _expression_from_flags(args.model, parameters, ndim) if args.model in MODELS else args.model
-    )
-    model, defaults = (
-        _evaluated(tree, _rotation_of_flags(args, ndim, orient), orient),
-        _unstated_parameters(tree),
-    )
+    text = _expression_from_flags(args.model, parameters, ndim) if args.model in MODELS else args.model
+    try:
+        tree = ast.parse(" ".join(text.split()), mode="eval").body
+    except (SyntaxError, RecursionError, MemoryError) as error:
+        reason = getattr(error, "msg", "too deeply nested")
+        raise ValueError(f"--model cannot be read ({reason}): write it like {_EXAMPLE}") from None
+    orient = partial(_orientation, z_points_down)
+    model = _evaluated(tree, _rotation_of_flags(args, ndim, orient), orient)
+    defaults = _unstated_parameters(tree)
     model = model if args.nugget is None else model + Nugget(variance=args.nugget)
     if args.normal_scores and len(summands(model)) == 1:  # scores have variance 1, the default
         defaults = [each for each in defaults if each[1] == "length"]
@@ -155,16 +154,6 @@ def _expression_from_flags(name: str, parameters: dict[str, Any], ndim: int) -> 
             raise ValueError(f"--rotation needs {ndim**2} numbers, got {size}")
         parameters["rotation"] = np.reshape(parameters["rotation"], (ndim, ndim)).tolist()
     return f"{MODELS[name].__name__}({', '.join(f'{key}={value}' for key, value in parameters.items())})"
-
-
-def _parsed(text: str) -> ast.expr:
-    if len(text) > _MAX_CHARACTERS:
-        raise ValueError(f"--model is limited to {_MAX_CHARACTERS} characters")
-    try:
-        return ast.parse(" ".join(text.split()), mode="eval").body
-    except (SyntaxError, RecursionError, MemoryError) as error:
-        reason = getattr(error, "msg", "too deeply nested")
-        raise ValueError(f"--model cannot be read ({reason}): write it like {_EXAMPLE}") from None
 
 
 def _evaluated(tree: ast.expr, rotation: np.ndarray | None, orient: Callable[..., np.ndarray]) -> Model:
