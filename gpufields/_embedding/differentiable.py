@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 from .._errors import EmbeddingError
 from .._models.base import Model, contents, terms_of, traced_parameters, with_traced_parameters
-from .._operators.components import Components
 from .._operators.torus import Torus, amplitude
 from .._support.arrays import Array, LibraryArray, Shape, is_abstract, itemsize, mesh
 from .._support.arrays.ops import ArrayOps
@@ -21,7 +20,6 @@ from .options import ROUND_OFF
 from .papers.standard import minimal_size
 from .plan import Plan
 from .problem import Problem
-from .report import Report
 from .torus_spectrum import LagFunction, set_up_bytes, spectrum, without_round_off_gradient
 
 
@@ -66,18 +64,10 @@ def traced_plan(problem: Problem, model: Model) -> Plan:
         raise EmbeddingError(
             f"{problem.label(torus)} is not exact for these parameters: pin a larger one, or use gf.Family"
         )
-    report = Report(
-        method="standard",
-        exact=traced.exact > 0,
-        torus=problem.expanded(torus),
-        covariance_error=traced.covariance_error,
-        min_eigenvalue=traced.min_eigenvalue,
-        negative_count=traced.negative_count,
-        negative_sum=traced.negative_sum,
-        memory=math.prod(traced.amplitudes.shape) * itemsize(problem.dtype),
-    )
-    component = Torus(problem.shape, traced.amplitudes, torus, folded=even)
-    return Plan(Components(problem.shape, (component,)), report)
+    report = traced._asdict() | {"exact": traced.exact > 0}
+    amplitudes, bound = report.pop("amplitudes"), report.pop("covariance_error")
+    report["memory"] = math.prod(amplitudes.shape) * itemsize(problem.dtype)
+    return problem.plan("standard", [Torus(problem.shape, amplitudes, torus, even)], torus, bound, **report)
 
 
 def _embed(

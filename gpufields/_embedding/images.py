@@ -11,7 +11,7 @@ the term is not rotated, each Gaussian is summed separately, as a product of the
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -51,59 +51,25 @@ _MAX_CHARGED_IMAGES = 2e5
 _THETA_ROUND_OFF = 5e-14
 #: The terms on each side of 0 in either series of `_theta`. The first one left out is below exp(-38).
 _THETA_TERMS = 3
+#: A covariance as a function of the lag.
+OfLags = Callable[[Lags], LibraryArray]
 
 
 @dataclass(frozen=True, eq=False)
 class Wrapped(Term):
-    """A `term` on a periodic grid. Its covariance is `near` summed over its images, plus `far`."""
+    """A `term` on a periodic grid."""
 
     term: Term
     #: The period per axis, in the grid's units, or 0 for an axis that does not wrap.
     periods: np.ndarray
-    #: The short-range part of the covariance, or all of it.
-    near: Callable[[Lags], Array]
-    #: The distance per axis beyond which `near` is negligible, in the grid's units.
-    reach: np.ndarray
-    #: The distance per axis beyond which the whole term is negligible.
+    #: The periodic covariance, for lags within half a period.
+    summed: OfLags
+    #: The distance per axis beyond which the term is negligible, in the grid's units.
     support: np.ndarray
-    #: The long-range part, already summed over its images.
-    far: Callable[[Lags], Array] | None = None
-    #: The whole sum by theta functions, for lags within half a period. It replaces `near` and `far`.
-    by_gaussians: Callable[[Lags], Array] | None = None
-
-    @property
-    def even(self) -> bool:
-        return self.term.even
-
-    @property
-    def images(self) -> float:
-        """The number of images that reach a lag."""
-        return float(math.prod(2 * self._counts + 1))
-
-    @property
-    def _counts(self) -> np.ndarray:
-        """The number of images on each side."""
-        return np.floor([reach / p + 0.5 if p else 0 for reach, p in zip(self.reach, self.periods)])
-
-    def covariance(self, lags: Lags) -> Array:
-        xp, periods = namespace(lags[0]), self.periods.tolist()
-        nearest = [lag - p * xp.round(lag / p) if p else lag for lag, p in zip(lags, periods)]
-        if self.by_gaussians:
-            return self.by_gaussians(nearest)
-        offsets = [(p * np.arange(-count, count + 1)).tolist() for count, p in zip(self._counts, periods)]
-        values = sum_of_images(self.near, nearest, offsets)
-        return values if self.far is None else values + self.far(lags)
-
-
-@dataclass(frozen=True, eq=False)
-class NearestImage(Term):
-    """A user's `Custom` term on a periodic grid, evaluated at the nearest image of each lag, with no sum.
-
-    At exactly half a period, the value is the mean of the two nearest images.
-    """
-
-    term: Term
-    periods: np.ndarray
+    #: The number of images that reach a lag, after any Ewald division.
+    images: float = 1.0
+    #: Whether theta functions sum those images.
+    by_gaussians: bool = False
 
     @property
     def even(self) -> bool:
@@ -111,18 +77,10 @@ class NearestImage(Term):
 
     @property
     def is_custom(self) -> bool:
-        return True
+        return self.term.is_custom
 
     def covariance(self, lags: Lags) -> Array:
-        xp = namespace(lags[0])
-
-        def read(side: float) -> Array:
-            shifts = (
-                xp.round(lag / p + side) * p if p else 0.0 for lag, p in zip(lags, self.periods.tolist())
-            )
-            return self.term.covariance([lag - shift for lag, shift in zip(lags, shifts)])
-
-        return (read(1e-13) + read(-1e-13)) / 2
+        return self.summed(_nearest(lags, self.periods))
 
 
 def wrapped(term: Term, grid: Grid) -> Term:
@@ -132,22 +90,40 @@ def wrapped(term: Term, grid: Grid) -> Term:
     if not any(wraps) or isinstance(term, SpectralTerm):
         return term
     if term.is_custom:
-        return NearestImage(term.model, term, periods)
+        everywhere = np.full(grid.ndim, math.inf)
+        return Wrapped(term.model, term, periods, partial(_at_nearest_image, term, periods), everywhere)
     if len(factors := separated(term, range(grid.ndim))) > 1:
         return ProductTerm(term.model, tuple(wrapped(factor, grid) for factor in factors.values()))
     support = _support(term, periods)
-    if isinstance(term, RadialTerm) and isinstance(term.profile, Mixture) and term.stationary:
-        result = _wrapped_mixture(term, periods, support)
-        has_many = result.images > _MIN_THETA_IMAGES or forcing.current().sum_by_gaussians
-        if term.even and has_many and (rule := term.profile.rule(sum(wraps))):
-            result = replace(result, by_gaussians=partial(_by_gaussians, term, rule, periods))
-    else:
-        result = Wrapped(term.model, term, periods, term.covariance, support, support)
-    if np.isinf(result.reach[wraps]).any():
+    near, reach, far = _ewald_parts(term, periods, support)
+    if np.isinf(reach[wraps]).any():
         raise _divergence_error(term)
-    if not result.by_gaussians and result.images > MAX_IMAGE_EVALUATIONS / 10:
+    counts = np.floor([each / p + 0.5 if p else 0 for each, p in zip(reach, periods)])  # on each side
+    images = float(math.prod(2 * counts + 1))
+    has_many = images > _MIN_THETA_IMAGES or forcing.current().sum_by_gaussians
+    if has_many and (summed := _by_gaussians(term, periods)):
+        return Wrapped(term.model, term, periods, summed, support, images, by_gaussians=True)
+    if images > MAX_IMAGE_EVALUATIONS / 10:
         raise ValueError(f"{term.model} reaches across too many periods of the grid: shorten its length")
-    return result
+    offsets = [(p * np.arange(-count, count + 1)).tolist() for count, p in zip(counts, periods)]
+    return Wrapped(
+        term.model, term, periods, lambda h: sum_of_images(near, h, offsets) + far(h), support, images
+    )
+
+
+def _nearest(lags: Lags, periods: np.ndarray, bias: float = 0.0) -> Lags:
+    """The nearest image of each lag. At exactly half a period, the sign of `bias` chooses the side."""
+    xp = namespace(lags[0])
+    return [lag - p * xp.round(lag / p + bias) if p else lag for lag, p in zip(lags, periods.tolist())]
+
+
+def _at_nearest_image(term: Term, periods: np.ndarray, lags: Lags) -> Array:
+    """A user's `Custom` term is not summed. At half a period, it is the mean of the two nearest images."""
+    return total(term.covariance(_nearest(lags, periods, bias)) for bias in (1e-13, -1e-13)) / 2
+
+
+def _wrapped_factors(term: Term) -> list[Wrapped]:
+    return [x for x in (term.members if isinstance(term, ProductTerm) else [term]) if isinstance(x, Wrapped)]
 
 
 def count_images(term: Term, is_part: bool) -> float:
@@ -155,19 +131,17 @@ def count_images(term: Term, is_part: bool) -> float:
 
     `is_part` says that the term is planned as one part of a larger model.
     """
-    if isinstance(term, ProductTerm):
-        return max(count_images(member, is_part) for member in term.members)
-    if not isinstance(term, Wrapped):
-        return 1
-    is_charged = is_part and term.images <= _MAX_CHARGED_IMAGES and np.count_nonzero(term.periods) < 4
-    return term.images if is_charged or not term.by_gaussians else 1
+    charged = [
+        x.images
+        for x in _wrapped_factors(term)
+        if not x.by_gaussians or (is_part and x.images <= _MAX_CHARGED_IMAGES and sum(x.periods > 0) < 4)
+    ]
+    return max(charged, default=1)
 
 
 def round_off_of(term: Term) -> float:
     """The relative error that summing the term's images adds to any plan."""
-    if isinstance(term, ProductTerm):
-        return sum(map(round_off_of, term.members))
-    return _THETA_ROUND_OFF if isinstance(term, Wrapped) and term.by_gaussians else 0.0
+    return _THETA_ROUND_OFF * sum(x.by_gaussians for x in _wrapped_factors(term))
 
 
 def _divergence_error(term: Term) -> ValueError:
@@ -211,31 +185,30 @@ def _distance_beyond(matters: np.ndarray) -> float:
     return math.inf if matters[-1] else float(_DISTANCES[np.flatnonzero(matters).max(initial=0) + 1])
 
 
-def _wrapped_mixture(term: RadialTerm, periods: np.ndarray, support: np.ndarray) -> Wrapped:
-    """A mixture with the grid's periods: Ewald's division, unless its own `support` is shorter."""
-    matrix, profile = np.array(term.matrix, float), term.profile
-    assert isinstance(profile, Mixture)
-    spans = extents(matrix)
-    if np.isinf(spans[periods > 0]).any():
+def _ewald_parts(term: Term, periods: np.ndarray, support: np.ndarray) -> tuple[OfLags, np.ndarray, OfLags]:
+    """The part of the term whose images must be summed, its reach per axis, and the sum of the rest.
+
+    Only a mixture is divided, and only if that gives a shorter reach than its own `support`.
+    """
+    undivided = term.covariance, support, lambda lags: 0.0
+    if not (isinstance(term, RadialTerm) and isinstance(term.profile, Mixture) and term.stationary):
+        return undivided
+    matrix = np.array(term.matrix, float)
+    if np.isinf(extents(matrix)[periods > 0]).any():
         raise _divergence_error(term)
     periodicity = Periodicity(matrix, periods)
     cut = _EWALD_CUT * periodicity.diameter**2
-    reach = math.sqrt(_EWALD_END * cut) * spans
+    reach = math.sqrt(_EWALD_END * cut) * extents(matrix)
     if (support <= reach).all():
-        return Wrapped(term.model, term, periods, term.covariance, support, support)
+        return undivided
     low_pass, summed = periodicity.low_pass(term, cut)
-
-    def narrow(u: Array) -> Array:
-        return term.weight * (profile.correlation(u) - low_pass(u))
 
     def near(lags: Lags) -> Array:
         u = squared_distance(term.matrix, lags)
-        return where_applied(u < _EWALD_END * cut, narrow, u)
+        narrow = where_applied(u < _EWALD_END * cut, lambda u: term.profile.correlation(u) - low_pass(u), u)
+        return term.weight * narrow
 
-    def far(lags: Lags) -> Array:
-        return term.weight * summed(squared_distance(periodicity.across.tolist(), lags))
-
-    return Wrapped(term.model, term, periods, near, reach, support, far)
+    return near, reach, lambda lags: term.weight * summed(squared_distance(periodicity.across.tolist(), lags))
 
 
 class Periodicity:
@@ -280,7 +253,15 @@ class Periodicity:
         return low_pass, LogTable(integral, u_min, min(end**2, cut / _NEGLIGIBLE_CORRELATION))
 
 
-def _by_gaussians(term: RadialTerm, rule: Rule, periods: np.ndarray, lags: Lags) -> Array:
+def _by_gaussians(term: Term, periods: np.ndarray) -> OfLags | None:
+    """`_sum_of_thetas` for the term, or `None` unless it is an unrotated mixture whose weights are known."""
+    if not (term.even and isinstance(term, RadialTerm) and isinstance(term.profile, Mixture)):
+        return None
+    rule = term.profile.rule(int(np.count_nonzero(periods)))
+    return rule and partial(_sum_of_thetas, term, rule, periods)
+
+
+def _sum_of_thetas(term: RadialTerm, rule: Rule, periods: np.ndarray, lags: Lags) -> Array:
     """The sum of all images of an unrotated mixture, at lags within half a period.
 
     `rule` writes the mixture as a finite sum of Gaussians. Each is a product over the axes, and so is its sum

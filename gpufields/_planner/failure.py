@@ -5,7 +5,6 @@ constant along some direction, which the user states by `length=inf`.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,17 +18,8 @@ from .._errors import EmbeddingError
 from .._models.terms import RadialTerm
 from .._support.arrays import Shape
 
-
-class Attempt(NamedTuple):
-    """One failure of a method during the search."""
-
-    #: The label of the candidate that was not exact, or "" if the method had no further candidate.
-    label: str
-    reason: Rejected
-
-
-#: Each method's attempts, in order.
-Attempts = dict[str, list[Attempt]]
+#: Each method's failures in order: the label of a candidate, or "" if there was no further one, and why.
+Attempts = dict[str, list[tuple[str, Rejected]]]
 #: The largest `tol` that the message suggests. A larger error calls for `method="approximate"`.
 _MAX_SUGGESTED_TOL = 1e-3
 #: A length above this multiple of the grid's longest side is probably meant to be infinite.
@@ -86,7 +76,7 @@ def _error_lower_bound(problem: Problem) -> float:
     return bound
 
 
-def _summary(tried: list[Attempt]) -> str:
+def _summary(tried: list[tuple[str, Rejected]]) -> str:
     """One method's line in the message: its first and last candidates, and why it stopped."""
     built = list(dict.fromkeys(f"{label}: {reason}" for label, reason in tried if label))
     if len(built) > 2:

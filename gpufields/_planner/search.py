@@ -10,7 +10,6 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -30,14 +29,6 @@ from . import failure
 
 #: A method yields its candidates in order of cost, and raises `Rejected` when it has no more.
 Candidates = Callable[[Problem], Iterator[Candidate]]
-
-
-class _Offer(NamedTuple):
-    """A method's candidate in the queue of the search. The lowest `priority` is computed first."""
-
-    priority: float
-    method: Method
-    candidate: Candidate
 
 
 def make_plan(problem: Problem) -> Plan:
@@ -69,22 +60,22 @@ def search(problem: Problem) -> Plan:
     # Rejections are kept without their tracebacks, which would keep the candidates' arrays alive.
     attempts: failure.Attempts = {method: [] for method in methods}
 
-    def offers(rank: int, method: Method) -> Iterator[_Offer]:
+    def offers(rank: int, method: Method) -> Iterator[tuple[float, Method, Candidate]]:
+        """The method's candidates, each with its priority. The lowest is computed first."""
         try:
             for candidate in methods[method](problem):
-                # On a pinned torus the methods go in a fixed order, so that the choice never depends on
-                # costs.
-                yield _Offer(rank if problem.pinned else candidate.cost, method, candidate)
+                # On a pinned torus the methods go in a fixed order, so that costs never decide.
+                yield rank if problem.pinned else candidate.cost, method, candidate
         except Rejected as reason:
-            attempts[method].append(failure.Attempt("", reason.with_traceback(None)))
+            attempts[method].append(("", reason.with_traceback(None)))
 
     each_methods_offers = [offers(rank, method) for rank, method in enumerate(methods)]
-    for _, method, candidate in heapq.merge(*each_methods_offers, key=lambda offer: offer.priority):
+    for _, method, candidate in heapq.merge(*each_methods_offers, key=lambda offer: offer[0]):
         if candidate.build:
             try:
                 return candidate.build()
             except Rejected as reason:
-                attempts[method].append(failure.Attempt(candidate.label, reason.with_traceback(None)))
+                attempts[method].append((candidate.label, reason.with_traceback(None)))
     raise failure.no_plan(problem, attempts)
 
 
@@ -124,25 +115,19 @@ def _methods(problem: Problem) -> dict[Method, Candidates]:
         return {"split": methods["split"], "tilted": methods["tilted"]}
     is_single_and_aperiodic = not (has_parts or any(problem.periodic))
     may_choose_torus = not problem.pinned and options.padding == "values"
+    may_be_open = may_choose_torus and problem.is_open and not has_parts
     is_tried = {
         "standard": problem.stationary,
         "split": not has_parts,
         "tilted": is_single_and_aperiodic and may_choose_torus and can_tilt,
-        "layered": may_choose_torus
-        and not has_parts
-        and problem.is_open
-        and bool(layered.short_axes(problem)),
-        "kronecker": is_single_and_aperiodic
-        and may_choose_torus
-        and problem.is_open
-        and len(problem.shape) > 2,
+        "layered": may_be_open and layered.short_axes(problem),
+        "kronecker": may_be_open and is_single_and_aperiodic and len(problem.shape) > 2,
         "cutoff": is_single_and_aperiodic and problem.stationary,
         "intrinsic": is_single_and_aperiodic and not (problem.stationary and options.stationary),
         "composite": has_parts,
         "cholesky": not (problem.pinned or all(problem.periodic)),
-        "approximate": False,
     }
-    return {method: candidates for method, candidates in methods.items() if is_tried[method]}
+    return {method: candidates for method, candidates in methods.items() if is_tried.get(method)}
 
 
 def _not_periodic(problem: Problem) -> Iterator[Candidate]:

@@ -42,8 +42,6 @@ _FINE_ROUND_OFF = 1e-17
 #: The lags at which a band is compared with its formula, as fractions of the grid: both ends, and irregular
 #: ones.
 _CHECKED_LAGS = np.array([-1, -0.09, 0, 0.013, 0.31, 1])
-#: The most values at which a covariance is evaluated directly. Interpolating a table is faster for more.
-_MAX_UNTABULATED_VALUES = 4000
 #: The peak memory of setting up a band, per frequency.
 _BYTES_PER_FREQUENCY = 64
 #: The white noise that keeps a band's matrices across layers definite, as a fraction of the allowed error.
@@ -293,9 +291,8 @@ def _top(scales: Scales, top: Top, nodes: tuple[Nodes, ...]) -> tuple[Level, flo
         for axis, slope, wraps in zip(own, scales.slopes, scales.periodic)
         if axis.order and not wraps
     )
-    covariance: Covariance = functools.partial(
-        _evaluate_many, _band_covariance(scales, scales.cuts[top.cut], math.inf)
-    )
+    low_pass = _band_covariance(scales, scales.cuts[top.cut], math.inf)
+    covariance: Covariance = functools.partial(_through_table, low_pass)
     matrix = scales.matrix
     if periodicity := scales.periodicity:
         _, summed = periodicity.low_pass(scales.term, scales.cuts[top.cut])
@@ -307,10 +304,8 @@ def _top(scales: Scales, top: Top, nodes: tuple[Nodes, ...]) -> tuple[Level, flo
     return level, error + scales.weight * amplification(own) * remainder
 
 
-def _evaluate_many(covariance: Covariance, u: np.ndarray) -> np.ndarray:
-    """`covariance(u)` for an array of any shape, through a table if the array is large."""
-    if u.size <= _MAX_UNTABULATED_VALUES:
-        return covariance(u.ravel()).reshape(u.shape)
+def _through_table(covariance: Covariance, u: np.ndarray) -> np.ndarray:
+    """`covariance(u)` for a large array of any shape."""
     # Symmetric nodes give lags that differ from 0 only by round-off. The table treats those as 0.
     u_min = max(u[u > 0].min(initial=1.0), 1e-20 * u.max())
     return _tabulated(covariance, u_min, u.max())(u)
