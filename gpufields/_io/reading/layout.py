@@ -18,22 +18,14 @@ _SEARCHED_LINES = 200
 OTHER_MARK = {".": ",", ",": "."}
 #: Spaces and apostrophes that separate thousands, whichever mark is decimal.
 _THOUSANDS_SEPARATORS = " '\u00a0\u2009\u202f\u2019"
-#: A regular expression for a number, with {0} for the decimal mark and {1} for the thousands separators.
-_NUMBER_TEMPLATE = r"""
-    [-+\u2212]? (?= [{0}]? \d )
-    ( [1-9]\d?\d? ([{1}]\d\d\d)+ | \d* )  # the integer part, in groups of three or not
-    ( [{0}] \d* )?
-    ( [eEdD] [-+\u2212]? \d+ )?           # Fortran writes D for the exponent
-"""
-#: The compiled expression for each decimal mark.
-_NUMBER_PATTERNS = {
-    a: re.compile(_NUMBER_TEMPLATE.format(a, b + _THOUSANDS_SEPARATORS), re.ASCII | re.X)
+#: The `str.translate` table, for each decimal mark, that respells a number as in Python: with a decimal
+#: point, a hyphen for minus, "e" for Fortran's exponent "D", and underscores only between thousands.
+_TO_PYTHON = {
+    a: str.maketrans(f"{a}\u2212dD_{b}{_THOUSANDS_SEPARATORS}", ".-ee?_" + "_" * len(_THOUSANDS_SEPARATORS))
     for a, b in OTHER_MARK.items()
 }
-#: The `str.translate` table, for each decimal mark, that turns a number into text that `float` accepts.
-_TO_PYTHON = {
-    a: str.maketrans(a + "\u2212dD", ".-ee", b + _THOUSANDS_SEPARATORS) for a, b in OTHER_MARK.items()
-}
+#: Matches a respelt number: a sign, digits that may be in groups of three, a fraction and an exponent.
+_NUMBER = re.compile(r"[-+]?(?=\.?\d)([1-9]\d?\d?(_\d\d\d)+|\d*)(\.\d*)?([eE][-+]?\d+)?")
 
 
 class NoSuchColumns(ValueError):
@@ -61,12 +53,12 @@ class Layout(NamedTuple):
 
 def parse_number(text: str, mark: str) -> float | None:
     """The value of the text with that decimal mark, or None if it is not a number."""
-    return float(text.translate(_TO_PYTHON[mark])) if _NUMBER_PATTERNS[mark].fullmatch(text) else None
+    return float(number[0]) if (number := _NUMBER.fullmatch(text.translate(_TO_PYTHON[mark]))) else None
 
 
 def is_number(text: str) -> bool:
     """Whether the text is a number with either decimal mark."""
-    return any(pattern.fullmatch(text) for pattern in _NUMBER_PATTERNS.values())
+    return any(parse_number(text, mark) is not None for mark in OTHER_MARK)
 
 
 def csv_reader(lines: Iterable[str], separator: str, strict: bool = False) -> Any:
