@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from .._support.arguments import checks
+from .._support.arguments.rows import refuse
 from .._support.arguments.types import ArrayLike
-from .._support.arrays import fingerprint
 from .base import Domain
 from .columns import check_axis_order, in_axis_order
 from .geometry import EARTH_RADIUS, check_latitudes, checked_vector, read_only
@@ -42,10 +41,7 @@ class Points(Domain):
                 f"coordinates must have shape (n, d), with one row per point and d from 1 to 3; got "
                 f"{rows.shape}"
             )
-        if not (is_finite := np.isfinite(rows).all(axis=1)).all():
-            raise ValueError(
-                f"coordinates are NaN or infinite in row {is_finite.argmin()}: drop or correct it"
-            )
+        refuse(~np.isfinite(rows).all(axis=1), "coordinates are NaN or infinite in {}: drop or correct them")
         self._coordinates = read_only(np.ascontiguousarray(rows))
 
     @classmethod
@@ -97,10 +93,6 @@ class Points(Domain):
 
     def points(self) -> np.ndarray:
         return self._coordinates.copy()
-
-    @cached_property
-    def _identity(self) -> tuple[object, ...]:
-        return self.shape, self.sphere_radius, fingerprint(self._coordinates)
 
     def __repr__(self) -> str:
         count, ndim = self._coordinates.shape
