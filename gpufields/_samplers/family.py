@@ -22,16 +22,16 @@ from .._embedding.problem import Problem, problem_for
 from .._models.base import Model
 from .._models.terms import Terms
 from .._multiscale.angular.family import harmonics_at, plan_angular, spectrum_of
-from .._multiscale.families.function import BoundedFunction, batched_alike
+from .._multiscale.families.function import BoundedFunction, stacked_points
 from .._multiscale.families.parametric import Parametric, working_dtype
 from .._multiscale.families.planning import error_scale, held_bytes, plan_family
+from .._multiscale.families.rows import rows_at
 from .._multiscale.families.spectra import is_spectral, plan_spectra, spectra_at, spectral_variance
 from .._operators.algebra import covariance_matrix, transposed
 from .._operators.harmonics import Harmonics
-from .._operators.operator import Operator
 from .._support.arguments import checks
 from .._support.arguments.types import ArrayLike, BackendLike, Device, DType
-from .._support.arrays import Array, LibraryArray, Namespace, Shape, is_traced, to_numpy
+from .._support.arrays import Array, LibraryArray, Shape, to_numpy
 from .._support.arrays.libraries import jax_in_float64
 from .._support.arrays.ops import ArrayOps
 from . import compiling
@@ -123,29 +123,24 @@ class Family(Drawer[AnyDomain, ArrayLike]):
         workers: int | None = None,
     ) -> None:
         self._grid, self._has_mean = grid, mean is not None
-        ndim = 3 if checked_domain(grid).sphere_radius else checked_grid(grid).ndim
-        self._function = BoundedFunction.checked(function, bounds, ndim)
+        domain = grid if checked_domain(grid).sphere_radius else checked_grid(grid)
+        self._function = BoundedFunction.checked(function, bounds, domain)
         self._tol = checked_tol(tol)
         resources = self._resources = Resources.checked(backend, device, max_memory, workers, None)
         precision = checks.precision(dtype, self._ops)
         with resources.setting_up():
             self._ops.check_points(grid.size)
             checked_mean = Mean.checked(0.0 if mean is None else mean, grid, (), self._ops, precision)
-            operator: Operator
-            if grid.sphere_radius:
-                problem = Problem(
-                    Terms(()), grid, Options(tol=self._tol), self._ops, precision, resources.max_memory
-                )
-                operator, report, variance = plan_angular(self._function, problem)
-            elif is_spectral(self._function):
-                operator, report, variance = plan_spectra(
-                    self._function, checked_grid(grid), self._ops, precision
-                )
-            else:
-                survey = self._function.survey()
-                operator, report, variance = plan_family(
-                    survey, checked_grid(grid), self._tol, self._ops, precision
-                )
+            options = Options(tol=self._tol)
+            problem = Problem(Terms(()), grid, options, self._ops, precision, resources.max_memory)
+            plan = (
+                plan_angular
+                if grid.sphere_radius
+                else plan_spectra
+                if is_spectral(self._function)
+                else plan_family
+            )
+            operator, report, variance = plan(self._function, problem)
             self._ops.settle()
         self._relative_error = report.covariance_error / (variance or 1.0)
         with self._ops.scope():  # the mean may be traced
@@ -216,26 +211,17 @@ class Family(Drawer[AnyDomain, ArrayLike]):
         ops, field_map, columns = self._ops, self._map, list(parameters.values())
         if not math.prod(leading):
             return field_map
-        shape = leading if any(values.ndim for values in columns) else ()
-        if has_traced := any(map(is_traced, columns)):
-            columns = [ops.asarray(values, ops.widest_dtype()) for values in columns]
-            columns = batched_alike(ops, columns)
-        xp: Namespace = ops.xp if has_traced else np
-        points = xp.stack([xp.broadcast_to(values, shape).reshape(-1) for values in columns], axis=1)
+        points = stacked_points(ops, columns, leading if any(values.ndim for values in columns) else ())
+        operator, dtype = field_map.operator, field_map.dtype
         with ops.scope():
-            planned, dtype = field_map.operator, field_map.dtype
-            if isinstance(planned, Harmonics):
-                return replace(field_map, operator=harmonics_at(ops, self._function, planned, points, dtype))
-            if not isinstance(planned, Parametric):
-                grid = checked_grid(self._grid)
-                return replace(field_map, operator=spectra_at(ops, self._function, grid, points, dtype))
-            envelopes = [term.envelope for term in planned.terms]
-            if has_traced:
-                rows = self._function.traced_rows(ops, points, envelopes)
+            if isinstance(operator, Parametric):
+                rows = rows_at(ops, self._function, [term.envelope for term in operator.terms], points)
+                operator = replace(operator, rows=ops.asarray(rows, working_dtype(ops, dtype)))
+            elif isinstance(operator, Harmonics):
+                operator = harmonics_at(ops, self._function, operator, points, dtype)
             else:
-                rows = self._function.rows(points, envelopes)
-            rows = ops.asarray(rows, working_dtype(ops, dtype))
-            return replace(field_map, operator=replace(planned, rows=rows))
+                operator = spectra_at(ops, self._function, points, dtype)
+        return replace(field_map, operator=operator)
 
     def _provenance(self) -> Provenance:
         return super()._provenance() | {
@@ -277,7 +263,11 @@ class FamilySampler(Sampler[AnyDomain]):
             self._problem = problem_for(model, grid, Options(tol=self._tol), ops, dtype, resources.max_memory)
             if isinstance(planned, Parametric):
                 variance = self._problem.scale
-                scale = variance if report.stationary else error_scale(planned)
+                scale = variance
+                if not report.stationary:
+                    scale = error_scale(
+                        planned.terms, to_numpy(planned.rows).astype(float), self._problem.grid
+                    )
             elif isinstance(planned, Harmonics):
                 variance = scale = float(to_numpy(spectrum_of(model).variance))
             else:

@@ -42,7 +42,7 @@ def model_for(kind, plan):
 
 def one_value(function, grid, **options):
     family = gf.Family(function, grid, {"a": (2, 9)}, **options)
-    return lambda a: family.sample(1, a=a).reshape(-1)[-100]
+    return lambda a: family.sample(2, a=a).reshape(-1)[-100]
 
 
 def differences(value, is_smooth=True):

@@ -18,9 +18,7 @@ import numpy as np
 
 from ..._embedding.nodes import Nodes, magnification, wave_error
 from ..._embedding.plan import Rejected
-from ..._support.arrays import LibraryArray
 from ..gaussians.budget import QUADRATURE_SHARES
-from .powers import with_negatives
 
 #: The first `step` that is tried. It gives an error of about 1e-11.
 _FIRST_STEP = 0.2
@@ -86,7 +84,7 @@ class AxisWidths:
 class BandAxis(NamedTuple):
     """One axis of the band: a quadrature rule, and the spatial nodes at which its waves are summed."""
 
-    #: The non-negative frequencies, in rising order. Their negatives have the same weights.
+    #: The frequencies, in rising order. They are symmetric about 0, as are the weights.
     frequencies: np.ndarray
     weights: np.ndarray
     #: The positions from which the sum of the waves is interpolated to the grid.
@@ -104,9 +102,8 @@ def band_axis(axis: AxisWidths, ndim: int, share: float) -> BandAxis:
     for _ in range(_MAX_TRIES):
         frequencies = _frequencies(axis, step)
         weights = 1 / axis.density(frequencies, step)
-        both_signs = with_negatives(frequencies, 0, sign=-1), with_negatives(weights, 0)
-        if (error := _SAFETY_FACTOR * _measured_error(axis, *both_signs)) <= allowed:
-            nodes, node_error = _cheapest_nodes(axis, *both_signs, ndim, share)
+        if (error := _SAFETY_FACTOR * _measured_error(axis, frequencies, weights)) <= allowed:
+            nodes, node_error = _cheapest_nodes(axis, frequencies, weights, ndim, share)
             return BandAxis(frequencies, weights, nodes, error + node_error)
         step *= _STEP_FACTOR
     raise Rejected(f"the quadrature over frequencies cannot reach an error of {allowed:.1g}")
@@ -121,10 +118,10 @@ def _frequencies(axis: AxisWidths, step: float) -> np.ndarray:
     for _ in range(60):
         correction = (axis.position(frequencies, step) - t) / axis.density(frequencies, step)
         frequencies = np.maximum(frequencies - correction, frequencies / 2)
-    return frequencies
+    return np.concatenate([-frequencies[:0:-1], frequencies])
 
 
-def _measured_error(axis: AxisWidths, frequencies: LibraryArray, weights: LibraryArray) -> float:
+def _measured_error(axis: AxisWidths, frequencies: np.ndarray, weights: np.ndarray) -> float:
     """The rule's largest error in the Fourier transform of a 1-D Gaussian spectrum.
 
     The test covers all widths, and spectra with shifted peaks. The error of a peak that is shifted by `z`
@@ -144,7 +141,7 @@ def _measured_error(axis: AxisWidths, frequencies: LibraryArray, weights: Librar
 
 
 def _cheapest_nodes(
-    axis: AxisWidths, frequencies: LibraryArray, weights: LibraryArray, ndim: int, allowed: float
+    axis: AxisWidths, frequencies: np.ndarray, weights: np.ndarray, ndim: int, allowed: float
 ) -> tuple[Nodes, float]:
     """The cheapest nodes at which to sum the waves, and the error of interpolating from them to the grid."""
     n, count, width = axis.points, len(frequencies), axis.narrowest  # the narrowest Gaussian is the worst

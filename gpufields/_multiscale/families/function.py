@@ -1,28 +1,27 @@
 """The function of a `Family`, from the user's parameters to a model, with the bounds of those parameters.
 
-A *point* is one value for each of the user's parameters. The model at a point is reduced to one *row* of
-`TermParameters` per term, which is all that a draw needs. Planning samples the function over the box of
-bounds, to find an `Envelope` (bounds on the row) for each term. Every later row is checked against it.
-
-*Traced* values are followed by JAX or autograd; *abstract* ones are traced and have no value to inspect.
+A *point* is one value for each of the user's parameters. *Traced* values are followed by JAX or autograd;
+*abstract* ones are traced and have no value to inspect.
 """
 
-import contextlib
 import inspect
-import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
+from ..._domains.base import Domain
 from ..._models.base import Model
 from ..._models.terms import Scalar
 from ..._support.arguments import checks
 from ..._support.arrays import (
     Array,
     LibraryArray,
+    Namespace,
+    Shape,
+    along,
     as_real_array,
     clip,
     is_abstract,
@@ -31,46 +30,28 @@ from ..._support.arrays import (
     to_numpy,
     total,
 )
-from ..._support.arrays.batched import Batched
-from ..._support.arrays.libraries import jax_in_float64, with_tensors_if_needed
+from ..._support.arrays.libraries import with_tensors_if_needed
 from ..._support.arrays.ops import ArrayOps
-from ..gaussians.parameters import ROUND_OFF_BY_ITEMSIZE, Envelope, Kind, Range, TermParameters, read_terms
+from ..gaussians.parameters import ROUND_OFF_BY_ITEMSIZE, Range
 
 #: Names that no parameter may have, because `Family`'s methods use them for other arguments.
 _RESERVED_NAMES = ("self", "seed", "count", "start", "sharding", "out", "xi")
-#: The number of trial points on each line through the box of bounds.
-_TRIALS_PER_LINE = 17
-#: The number of quasi-random trial points.
-_SCATTERED_TRIALS = 200
-#: All corners of the box are tried if it has at most this many parameters.
-_MAX_CORNER_PARAMETERS = 10
-#: The kind of each term of a model.
-Kinds = tuple[Kind, ...]
-
-
-class Trials(NamedTuple):
-    """The result of sampling the function over its bounds."""
-
-    #: The bounds on each term's parameters.
-    envelopes: tuple[Envelope, ...]
-    #: Shape `(trials, terms, term parameters)`.
-    rows: np.ndarray
 
 
 @dataclass(frozen=True)
 class BoundedFunction:
-    """A function from keywords to a model in `ndim` dimensions, with `(low, high)` for each keyword."""
+    """A function from keywords to a model on `domain`, with `(low, high)` for each keyword."""
 
     function: Callable[..., Model]
     names: tuple[str, ...]
     bounds: tuple[tuple[float, float], ...]
-    ndim: int
+    domain: Domain
 
     def __hash__(self) -> int:
         return hash((self.names, self.bounds))  # a callable need not be hashable
 
     @classmethod
-    def checked(cls, function: object, bounds: object, ndim: int) -> Self:
+    def checked(cls, function: object, bounds: object, domain: Domain) -> Self:
         if isinstance(function, Model) or not callable(function):
             raise TypeError(
                 "function must take the parameters as keywords and return a model, as gf.Matern does; "
@@ -85,23 +66,7 @@ class BoundedFunction:
             if not isinstance(name, str) or name in _RESERVED_NAMES:
                 raise ValueError(f"bounds cannot name a parameter {name!r}: rename it in your function")
         _check_signature(function, list(bounds))
-        return cls(function, tuple(bounds), tuple(_checked_pair(*item) for item in bounds.items()), ndim)
-
-    def survey(self) -> Trials:
-        """Evaluate the function at the trial points, and bound the parameters of each term."""
-        kinds: Kinds = ()
-        rows = []
-        with jax_in_float64():
-            for point in dict.fromkeys(tuple(x.tolist()) for x in _trial_points(np.array(self.bounds))):
-                try:
-                    kinds, row = self._read(point, kinds)
-                except Exception as error:
-                    error.add_note(f"The Family tried its function at {self._label(point)}, within bounds.")
-                    raise
-                rows.append(row)
-        table = np.array(rows, float)
-        parameters = (TermParameters.of(table[:, k], self.ndim) for k in range(table.shape[1]))
-        return Trials(tuple(map(Envelope.around, kinds, parameters)), table)
+        return cls(function, tuple(bounds), tuple(_checked_pair(*item) for item in bounds.items()), domain)
 
     def columns(self, ops: ArrayOps, parameters: Mapping[str, Any]) -> list[Array]:
         """The validated values of each parameter, in the order of `names`.
@@ -134,107 +99,45 @@ class BoundedFunction:
         return {name: float(value) for name, value in columns.items()}
 
     def model(self, point: Sequence[Scalar]) -> Model:
-        return with_tensors_if_needed(self.function, "cpu", **dict(zip(self.names, point)))
+        keywords = {name: point[k] for k, name in enumerate(self.names)}
+        return with_tensors_if_needed(self.function, "cpu", **keywords)
 
-    def rows(self, points: np.ndarray, envelopes: Sequence[Envelope]) -> np.ndarray:
-        """The rows at `points`, with shape `(fields, terms, term parameters)`.
+    def sample_models(self) -> list[Model]:
+        """The models at the lower bounds, the midpoint and the upper bounds, which show most mistakes."""
+        low, high = np.transpose(self.bounds)
+        return [self.model(point.tolist()) for point in (low, (low + high) / 2, high)]
 
-        Raises `ValueError` if a model lies outside the `envelopes`.
-        """
-        planned = tuple(envelope.kind for envelope in envelopes)
-        # Try one vectorised call. If that fails, one call per field either works or raises a precise error.
-        with contextlib.suppress(Exception), np.errstate(all="ignore"):
-            _, row = self._read([Batched(column) for column in np.array(points.T, order="C")], planned)
-            table = np.empty((len(points), len(row), len(row[0])))
-            for k, j in np.ndindex(table.shape[1:]):
-                number = row[k][j]
-                table[:, k, j] = number.values if isinstance(number, Batched) else checks.real(number, "row")
-            if np.isfinite(table).all() and self._are_within(table, envelopes).all():
-                return table
-        with jax_in_float64():
-            table = np.array([self._read(point, planned)[1] for point in points.tolist()], float)
-        is_within = self._are_within(table, envelopes)
-        if not is_within.all():
-            point = points[is_within.argmin()].tolist()
-            raise ValueError(
-                f"at {self._label(point)}, function returns {self.model(point)}, which lies beyond the "
-                "models that it returned when the Family was planned. Make it depend on its parameters "
-                "alone, and without narrow peaks; or use the model's own parameters as the Family's"
-            )
-        return table
-
-    def traced_rows(self, ops: ArrayOps, points: Array, envelopes: Sequence[Envelope]) -> LibraryArray:
-        """The rows at traced `points`, with shape `(fields, terms, term parameters)`.
-
-        Abstract points cannot raise, so their rows are NaN for a point with a NaN or a model outside the
-        `envelopes`.
-        """
-        xp, planned = ops.xp, tuple(envelope.kind for envelope in envelopes)
-
-        def of_one_field(point: LibraryArray) -> LibraryArray:
-            _, row = self._read(list(point), planned)
-            zero = xp.zeros_like(point[0])
-            parameters = [x if is_traced(x) else zero + x for of_term in row for x in of_term]
-            parameters = batched_alike(ops, [xp.astype(x, points.dtype) for x in parameters])
-            return xp.reshape(xp.stack(parameters), (len(row), -1))
-
-        if not is_abstract(points):  # the values are known, so `rows` can validate them
-            self.rows(np.clip(to_numpy(points), *np.transpose(self.bounds)), envelopes)
-            with contextlib.suppress(RuntimeError):  # the function may branch on its parameters
-                return ops.vmap(of_one_field, points)
-            return ops.map(of_one_field, points)
-        table = ops.vmap(of_one_field, points)
-        is_valid = xp.all(xp.isfinite(points), axis=1) & self._are_within(table, envelopes)
-        return table * xp.where(is_valid, 1.0, math.nan)[:, None, None]
-
-    def _read(self, point: Sequence[Scalar], planned: Kinds) -> tuple[Kinds, list[list[Scalar]]]:
-        """The kind and the row of each term at `point`. The kinds must equal `planned`, if it has any."""
-        kinds, row = read_terms(self.model(point), self.ndim)
-        if planned and kinds != planned:
-            raise ValueError(
-                f"function returns another kind of model at {self._label(point)} than elsewhere within "
-                "bounds. Only lengths, angles, variances, Matérn's nu and the Hurst exponent may vary: "
-                "make a Family for each kind"
-            )
-        return kinds, row
-
-    def _are_within(self, table: Array, envelopes: Sequence[Envelope]) -> LibraryArray:
-        """Whether each field's rows lie within the envelopes."""
-        is_within: LibraryArray = True
-        for k, envelope in enumerate(envelopes):
-            is_within &= envelope.holds(TermParameters.of(table[:, k], self.ndim))
-        return is_within
-
-    def _label(self, point: Sequence[Scalar]) -> str:
+    def label(self, point: Sequence[Scalar]) -> str:
         return ", ".join(f"{name}={'(traced)' if is_traced(x) else x}" for name, x in zip(self.names, point))
 
 
-def _trial_points(bounds: np.ndarray) -> Iterator[np.ndarray]:
-    """Trial points in the box of `(low, high)` rows: corners, lines along each axis, and scattered points."""
-    low, high = bounds.T
-    count = len(bounds)
-    if count <= _MAX_CORNER_PARAMETERS:
-        yield from map(np.array, itertools.product(*bounds))
-    for start, k in itertools.product((low, (low + high) / 2, high), range(count)):
-        for value in np.linspace(low[k], high[k], _TRIALS_PER_LINE):
-            yield np.where(np.arange(count) == k, value, start)
-    # Roberts' additive recurrence, with the root of x^(count + 1) = x + 1, covers any number of dimensions
-    # evenly. Every second point is rounded to a corner.
-    ratio = max(np.roots([1, *[0] * (count - 1), -1, -1]).real)
-    for index in range(1, _SCATTERED_TRIALS + 1):
-        shares = index * ratio ** -np.arange(1.0, count + 1) % 1
-        yield np.clip(low + (high - low) * (shares if index % 2 else shares.round()), low, high)
+def at_each(ops: ArrayOps, evaluate: Callable[[LibraryArray], Array], points: LibraryArray) -> LibraryArray:
+    """Stack `evaluate(point)` for the rows of `points`, which has shape `(fields, parameters)`.
 
-
-def batched_alike(ops: ArrayOps, arrays: list[Array]) -> list[Array]:
-    """The same values, such that under `jax.vmap` all are batched if any is.
-
-    Over an explicit device mesh, JAX cannot stack a batched array with a constant, but it can add them.
+    The calls are separate, so that each can raise a precise error. Abstract points cannot raise, so they take
+    one vectorised call, and the result is NaN for a point with a NaN.
     """
-    if not ops.traces:
-        return arrays
-    zeros = total(ops.xp.astype(x < x, x.dtype) for x in arrays)  # unlike 0 * x, this is 0 for a NaN
-    return [x + zeros for x in arrays]
+    if is_abstract(points):
+        values = ops.vmap(lambda point: ops.asarray(evaluate(point)), points)
+        return nan_unless(ops.xp.all(ops.xp.isfinite(points), axis=1), values)
+    each = [evaluate(point) for point in (points if is_traced(points) else points.tolist())]
+    return ops.xp.stack([ops.asarray(x) for x in each]) if any(map(is_traced, each)) else np.array(each)
+
+
+def nan_unless(is_valid: Array, values: Array) -> LibraryArray:
+    """The batch `values`, with NaN in place of each field that is not valid."""
+    return values * along(namespace(values).where(is_valid, 1.0, math.nan), 0, values.ndim)
+
+
+def stacked_points(ops: ArrayOps, columns: list[Array], shape: Shape) -> LibraryArray:
+    """The points of a batch of that `shape`, as rows. They stay on the host unless a column is traced."""
+    xp: Namespace = np
+    if any(map(is_traced, columns)):
+        xp, columns = ops.xp, [ops.asarray(values, ops.widest_dtype()) for values in columns]
+        # Over an explicit device mesh, JAX cannot stack a batched array with a constant, but it can add them.
+        zeros = total(0 * values for values in columns)
+        columns = [values + zeros for values in columns]
+    return xp.stack([xp.broadcast_to(values, shape).reshape(-1) for values in columns]).T
 
 
 def _check_signature(function: Callable[..., Any], names: list[str]) -> None:

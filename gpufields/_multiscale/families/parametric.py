@@ -7,10 +7,10 @@ and can be differentiated in the parameters.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Self
 
-from ..._domains.grid import Grid
 from ..._embedding.torus_spectrum import set_up_bytes
 from ..._operators.components import Components, anchored_if
 from ..._operators.noise.stream import Source
@@ -21,6 +21,7 @@ from ..._support.arrays import (
     Array,
     Precision,
     along,
+    cut,
     elementwise,
     itemsize,
     namespace,
@@ -31,9 +32,10 @@ from ..._support.arrays import (
 from ..._support.arrays.host import HOST
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.tree import static
+from ..gaussians.parameters import TermParameters
 from ..gaussians.sums import FractionalLadder
 from .powers import is_long_line
-from .terms import FamilyTerm, Quadrature, Tables, TermPlan, unfolded_band
+from .terms import FamilyTerm, Frequencies, TermPlan
 
 #: The amount added to each power, relative to the variance, so that its square root has two finite
 #: derivatives. Even summed over 1e9 frequencies it is far below the round-off of a draw.
@@ -59,17 +61,11 @@ class Parametric(Operator):
     torus: Torus | None
     band: Smooth | None
     planes: Smooth | None
+    terms: tuple[TermPlan, ...]
+    frequencies: Frequencies
     #: Shape `(fields, terms, term parameters)`, as `TermParameters.of` reads them. If the first axis has
     #: length 1, all fields share the parameters. A row of NaN gives a field of NaN.
     rows: Array
-    #: The band's frequencies and weights per axis; empty if there is no band.
-    quadrature: Quadrature
-    #: Per term and axis, the 1-D spectra of the Gaussians. A term's entry is empty unless all models share
-    #: it.
-    torus_tables: tuple[Tables, ...]
-    band_tables: tuple[Tables, ...]
-    grid: Grid = static()
-    terms: tuple[TermPlan, ...] = static()
     #: The largest number of Gaussians that any term has on the torus or on the band.
     max_gaussians: int = static()
 
@@ -86,25 +82,28 @@ class Parametric(Operator):
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
         """The work memory of a draw, plus that of computing one field's amplitudes."""
-        even, transforms = self._is_even, 0
-        shapes = [[x.shape[0] * (1 if even else 2) for x, _ in self.quadrature]]
-        if self.torus:
-            torus = self.torus.torus
-            shapes.append(list(stored_shape(torus, even)))
-            if any(plan.needs_transform(torus) for plan in self.terms):
-                transforms = set_up_bytes(torus, even)
-        values = _POWER_COPIES * sum(map(math.prod, shapes))
-        tables = [self.band_tables]
-        if self.torus and not is_long_line(steps.ops, self.torus.torus):
-            tables.append(self.torus_tables)
-        for sides, precomputed in zip(shapes, tables):
-            values += self.max_gaussians * math.prod(sides[:-1])
-            if not transforms and any(
-                plan.mixture and not tables for plan, tables in zip(self.terms, precomputed)
-            ):
-                values += _TABLE_COPIES * self.max_gaussians * sum(sides)
-        amplitudes = values * itemsize(working_dtype(steps.ops, source.dtype)) + transforms
-        return steps.work_bytes(self._joined(self.torus, self.band, self.planes), source) + amplitudes
+        torus, even, mixtures = (
+            self.frequencies.torus,
+            self.frequencies.even,
+            [x for x in self.terms if x.mixture],
+        )
+        size = steps.work_bytes(self._joined(self.torus, self.band, self.planes), source)
+        values = self._work_values(
+            [x.shape[0] for x, _ in self.frequencies.band], all(x.band_tables for x in mixtures)
+        )
+        if torus:
+            transforms = any(plan.needs_transform(torus) for plan in self.terms)
+            has_tables = all(plan.torus_tables for plan in mixtures)
+            values += self._work_values(
+                stored_shape(torus, even), has_tables or transforms or is_long_line(steps.ops, torus)
+            )
+            size += set_up_bytes(torus, even) if transforms else 0
+        return size + values * itemsize(working_dtype(steps.ops, source.dtype))
+
+    def _work_values(self, sides: Sequence[int], needs_no_tables: bool) -> int:
+        """The number of temporary values for one field's powers at a box of frequencies."""
+        tables = 0 if needs_no_tables else _TABLE_COPIES * sum(sides)
+        return _POWER_COPIES * math.prod(sides) + self.max_gaussians * (math.prod(sides[:-1]) + tables)
 
     def apply(self, steps: Steps, source: Source) -> Array:
         return steps.apply(self.evaluated(steps.ops, source.dtype), source)
@@ -117,11 +116,11 @@ class Parametric(Operator):
 
     def evaluated(self, ops: ArrayOps, dtype: Precision) -> Operator:
         """The equivalent ordinary operator, with the amplitudes computed."""
-        xp = ops.xp
-        deviation, weights = self._deviation_and_weights()
+        # The weights are divided by each field's variance, to keep the powers within the range of float32.
+        deviation, *shares = _deviation_and_shares(*map(self._weight, range(len(self.terms))))
         terms = [
-            FamilyTerm.of(ops, self.grid, plan, self.rows[:, k, :], weight)
-            for k, (plan, weight) in enumerate(zip(self.terms, weights))
+            FamilyTerm(ops, plan, self.frequencies, self.rows[:, k, :], shares[k])
+            for k, plan in enumerate(self.terms)
         ]
 
         def amplitude(power: Array, white: Array | float = 0.0, scale: Array | float = 1.0) -> Array:
@@ -130,54 +129,36 @@ class Parametric(Operator):
         def finished(x: Array) -> Array:
             return ops.asarray(x[0, ...] if x.shape[0] == 1 else x, dtype)
 
-        torus, band, planes, even = self.torus, self.band, self.planes, self._is_even
+        torus, band, planes = self.torus, self.band, self.planes
         if torus:
-            working, pairs = working_dtype(ops, dtype), zip(terms, self.torus_tables)
-            shares = [
-                term.torus_power(torus.torus, precomputed, even, working) for term, precomputed in pairs
-            ]
-            shape = (self.rows.shape[0], *stored_shape(torus.torus, even))
-            power = total([x for x in shares if x is not None] or [ops.zeros(shape, working)])
-            white = total(term.white_power(torus.torus) for term in terms)
-            scale = ops.constant(multiplicity(HOST, torus.torus[-1], dtype) ** -0.5, dtype)
-            torus = replace(torus, amplitude=finished(amplitude(power, white, scale)))
+            sides, shape = torus.torus, (self.rows.shape[0], *stored_shape(torus.torus, torus.folded))
+            powers = [power for term in terms for power in term.torus_powers(sides)]
+            power = total(powers or [ops.zeros(shape, precision_of(self.rows))])
+            white = total(_white_power(x.weight, x.parts.white, float(math.prod(sides))) for x in terms)
+            scale = ops.constant(multiplicity(HOST, sides[-1], dtype) ** -0.5, dtype)
+            torus = replace(torus, amplitude=finished(amplitude(power, along(white, 0, power.ndim), scale)))
         if band:
-            shares = [
-                x.band_power(self.quadrature, precomputed, even)
-                for x, precomputed in zip(terms, self.band_tables)
-            ]
-            on_band = amplitude(total(x for x in shares if x is not None))
-            band = with_scale(band, finished(unfolded_band(on_band) if even else on_band))
+            on_band = amplitude(total(term.band_power(term.parts.wide) for term in terms if term.parts.wide))
+            band = with_scale(band, finished(_with_negatives(on_band) if self.frequencies.even else on_band))
         if planes:
-            each = [term.plane_factor() for term in terms if term.parts.plane is not None]
-            factor = xp.concat(each, axis=1) * deviation[:, :, None]
-            planes = with_scale(planes, finished(factor))
+            slopes = [_plane_slopes(term) for term in terms if term.parts.plane is not None]
+            corners = planes.levels[0].scale.values[: len(self.shape), :]
+            at_corners = ops.xp.sum(ops.xp.concat(slopes, axis=2)[..., None] * corners[:, None, :], axis=1)
+            planes = with_scale(planes, finished(at_corners * deviation[:, :, None]))
         return self._joined(torus, band, planes)
 
-    def _deviation_and_weights(self) -> tuple[Array, list[Array]]:
-        """Each field's standard deviation, and each term's weight divided by the field's variance.
-
-        Normalising keeps the powers within the range of float32, whatever the units. A fractional term has no
-        variance, so its variogram at the ladder's `cut` is used instead.
-        """
-        weights, variograms = [self.rows[:, k, :1] for k in range(len(self.terms))], {}
-        for k, (_, mixture) in enumerate(self.terms):
-            if isinstance(mixture, FractionalLadder):
-                hurst, length = self.rows[:, k, 1:2], self.rows[:, k, 2:3]
-                variograms[k] = (mixture.cut / length) ** (2 * hurst)
-                weights[k] = weights[k] * variograms[k]
-        deviation, *shares = _deviation_and_shares(*weights)
-        return deviation, [x / variograms[k] if k in variograms else x for k, x in enumerate(shares)]
+    def _weight(self, k: int) -> Array:
+        """The variance of term `k`. A fractional term has none, so this is its variogram at the `cut`."""
+        weight, mixture = self.rows[:, k, :1], self.terms[k].mixture
+        if not isinstance(mixture, FractionalLadder):
+            return weight
+        parameters = TermParameters.of(self.rows[:, k, :], len(self.shape))
+        return weight * (mixture.cut / parameters.length) ** (2 * parameters.smoothness)
 
     def _joined(self, torus: Torus | None, band: Smooth | None, planes: Smooth | None) -> Operator:
         """The sum of the components. With a fractional term, its value at the first point is subtracted."""
         members = tuple(member for member in (torus, band, planes) if member)
         return anchored_if(planes is not None, Components(self.shape, members))
-
-    @property
-    def _is_even(self) -> bool:
-        """Whether no term is rotated, so that the power is even and one orthant of frequencies holds it."""
-        return all(plan.envelope.is_aligned for plan in self.terms)
 
 
 @elementwise
@@ -186,6 +167,12 @@ def _deviation_and_shares(*weights: Array) -> tuple[Array, ...]:
     variance = total(weights)
     divisor = namespace(variance).where(variance > 0, variance, 1.0)
     return safe_power(variance, 0.5), *(weight / divisor for weight in weights)
+
+
+@elementwise
+def _white_power(weight: Array, share: Array | float, n_frequencies: float) -> Array:
+    """The power at each of `n_frequencies`, for white noise of variance `weight * share`."""
+    return weight * share / n_frequencies
 
 
 @elementwise
@@ -198,6 +185,19 @@ def _amplitude(
     return xp.astype(
         xp.sqrt(power + _POWER_FLOOR[dtype]) * (deviation * scale), getattr(xp, dtype), copy=False
     )
+
+
+def _with_negatives(x: Array) -> Array:
+    """Mirror each field's values on one orthant onto frequencies of both signs."""
+    xp = namespace(x)
+    for axis in range(1, x.ndim):
+        x = xp.concat([xp.flip(cut(x, axis, 1, None), axis=axis), x], axis=axis)
+    return x
+
+
+def _plane_slopes(term: FamilyTerm) -> Array:
+    """The matrix, per field, from `ndim` normals to the gradient of a fractional term's plane, per cell."""
+    return safe_power(2 * term.weight * term.parts.plane, 0.5)[:, :, None] * term.scaling()
 
 
 def with_scale(smooth: Smooth, scale: Array) -> Smooth:

@@ -6,8 +6,10 @@ together. The input is an `Envelope` per term, which bounds its parameters over 
 The `Budget` divides `tol` into equal *shares*, one for each source of error.
 """
 
+import itertools
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,23 +20,24 @@ from ..._embedding.nodes import waves_at
 from ..._embedding.options import ROUND_OFF
 from ..._embedding.papers.intrinsic import plane
 from ..._embedding.plan import Rejected
+from ..._embedding.problem import Problem
 from ..._embedding.report import Report
 from ..._errors import EmbeddingError
 from ..._models.compact import CompactProfile
 from ..._operators.operator import Operator
 from ..._operators.smooth import Level, Smooth, Waves
 from ..._operators.torus import Torus
-from ..._support.arrays import Precision, Shape, itemsize, to_numpy
+from ..._support.arrays import Precision, Shape, itemsize
 from ..._support.arrays.host import HOST
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.tree import arrays, map_arrays
 from ..gaussians.budget import MIXTURE_SHARES, Budget, budget_for, mixture_maker
 from ..gaussians.parameters import Envelope, TermParameters
 from .frequencies import AxisWidths, BandAxis, band_axis
-from .function import Trials
+from .function import BoundedFunction
 from .parametric import Parametric, with_scale, working_dtype
-from .powers import with_negatives
-from .terms import FamilyTerm, TermPlan
+from .rows import survey
+from .terms import FamilyTerm, Frequencies, TermPlan
 
 #: The ratio between successive paddings that are tried, starting from 2 cells.
 _PADDING_GROWTH = 1.15
@@ -88,15 +91,14 @@ def _cheapest_layout(envelopes: list[Envelope], grid: Grid, budget: Budget) -> _
     if all(grid.periodic):
         whole = (TermPlan(envelope, maker and maker(math.inf)) for envelope, maker in zip(envelopes, makers))
         return _Layout(tuple(whole), grid.shape, ())
-    extents = [envelope.extents(grid.spacing) for envelope in envelopes]
     supports = [
-        each * e.length.high for e, each in zip(envelopes, extents) if isinstance(e.kind, CompactProfile)
+        each.extents * each.length.high for each in envelopes if isinstance(each.kind, CompactProfile)
     ]
-    proportions = [each / each.max() for each, maker in zip(extents, makers) if maker]
+    proportions = [each.extents / each.extents.max() for each, maker in zip(envelopes, makers) if maker]
 
     def layout(padding: float) -> _Layout:
         torus = padded_torus(grid.shape, supports + [padding * each for each in proportions])
-        cuts = [float((gaps(torus, grid.shape) / each).min()) / budget.reach for each in extents]
+        cuts = [float((gaps(torus, grid.shape) / each.extents).min()) / budget.reach for each in envelopes]
         terms = tuple(TermPlan(e, maker and maker(cut)) for e, maker, cut in zip(envelopes, makers, cuts))
         needs_torus = any(term.mixture is None or term.mixture.needs_torus for term in terms)
         return _Layout(terms, torus if needs_torus else None, _band_widths(terms, grid, budget))
@@ -114,77 +116,63 @@ def _cheapest_layout(envelopes: list[Envelope], grid: Grid, budget: Budget) -> _
 def _band_widths(terms: tuple[TermPlan, ...], grid: Grid, budget: Budget) -> tuple[AxisWidths, ...]:
     """Per axis, the range of widths in cells of all the terms' wide Gaussians; empty if there are none."""
     narrowest, widest, skews = [], [], []
-    for envelope, mixture in terms:
-        if mixture and (widths := mixture.wide_widths):
-            extents, slopes = envelope.extents(grid.spacing), envelope.slopes(grid.spacing)
-            narrowest.append(widths.low / slopes)
-            widest.append(widths.high * extents)
-            skews.append(0.0 if envelope.is_aligned else _skew(envelope, extents * slopes))
+    for term in terms:
+        if term.mixture and (widths := term.mixture.wide_widths):
+            narrowest.append(widths.low / term.envelope.slopes)
+            widest.append(widths.high * term.envelope.extents)
+            skews.append(0.0 if term.envelope.is_aligned else _skew(term.envelope))
     if not widest:
         return ()
     per_axis = zip(grid.shape, np.min(narrowest, axis=0).tolist(), np.max(widest, axis=0).tolist())
     return tuple(AxisWidths(n, low, high, max(skews), budget.reach) for n, low, high in per_axis)
 
 
-def _skew(envelope: Envelope, products: np.ndarray) -> float:
+def _skew(envelope: Envelope) -> float:
     """Bound the skew, which measures how far a rotated ellipsoid is sheared against the grid's axes.
 
     The skew is `sqrt(product² - 1)`, where an axis's product is the ellipsoid's extent along it over its
     intercept on it. Over all rotations it is at most `(R - 1 / R) / 2`, for a largest ratio `R` of lengths.
     """
-    ratios = envelope.ratios
+    ratios, products = envelope.ratios, envelope.extents * envelope.slopes
     ratio = max(a.high / b.low for i, a in enumerate(ratios) for j, b in enumerate(ratios) if i != j)
     return min(abs(ratio - 1 / ratio) / 2, math.sqrt(max(products.max() ** 2 - 1, 0)))
 
 
-def plan_family(
-    survey: Trials, grid: Grid, tol: float, ops: ArrayOps, dtype: Precision
-) -> tuple[Parametric, Report, float]:
-    """The operator on the device, the report, and the scale of its error: see `_largest_scale`.
+def plan_family(function: BoundedFunction, problem: Problem) -> tuple[Parametric, Report, float]:
+    """The operator on the device, the report, and the `error_scale` over all the trial points.
 
     The operator holds the first trial's parameters, which each draw replaces.
     """
-    envelopes = list(survey.envelopes)
+    (envelopes, rows), grid, tol = survey(function), problem.grid, problem.options.tol
     try:
         budget = budget_for(envelopes, grid, min(tol, _MAX_TOL) - ROUND_OFF)
         layout = _cheapest_layout(envelopes, grid, budget)
-        _check_fits(layout, ops, dtype)
+        _check_fits(layout, problem.ops, problem.dtype)
         axes = [band_axis(axis, grid.ndim, budget.share) for axis in layout.band_widths]
     except Rejected as reason:
         raise EmbeddingError(
             f"no exact plan was found for this family: {reason}. Raise tol={tol:g}"
         ) from None
 
-    on_host = _operator(survey, grid, layout, axes)
-    torus, smooth, planes = map_arrays(
-        lambda x: ops.asarray(x, dtype), (on_host.torus, on_host.band, on_host.planes)
-    )
-    on_device = map_arrays(lambda x: ops.asarray(x, working_dtype(ops, dtype)), on_host)
-    on_device = replace(on_device, torus=torus, band=smooth, planes=planes)
+    operator = _operator(problem, rows[:1], layout, axes)
     # One share is for the torus's periodic images, and one for treating the narrowest Gaussians as white
     # noise.
     error = (MIXTURE_SHARES + 2) * budget.share + sum(axis.error for axis in axes)
-    relative_error, largest = budget.gain * error + ROUND_OFF, _largest_scale(survey, grid)
-    details = [f"band of {' x '.join(str(2 * len(x.weights) - 1) for x in axes)} waves"] if axes else []
+    relative_error, largest = budget.gain * error + ROUND_OFF, error_scale(layout.terms, rows, grid)
+    details = [f"band of {' x '.join(str(len(x.weights)) for x in axes)} waves"] if axes else []
     report = Report(
         method="mixture",
-        stationary=on_host.planes is None,
+        stationary=operator.planes is None,
         torus=layout.torus,
         covariance_error=relative_error * largest,
         details=(*details, f"relative error <= {relative_error:.2g}, for every model within the bounds"),
-        memory=held_bytes(ops, on_device),
+        memory=held_bytes(problem.ops, operator),
     )
-    return on_device, report, largest
+    return operator, report, largest
 
 
 def held_bytes(ops: ArrayOps, operator: Operator) -> int:
     return sum(math.prod(x.shape) * ops.xp.finfo(x.dtype).bits // 8 for x in arrays(operator))
-
-
-def error_scale(operator: Parametric) -> float:
-    """The quantity to which the error bound is relative, for the operator's models: see `_largest_scale`."""
-    envelopes = tuple(term.envelope for term in operator.terms)
-    return _largest_scale(Trials(envelopes, to_numpy(operator.rows).astype(float)), operator.grid)
 
 
 def _check_fits(layout: _Layout, ops: ArrayOps, dtype: Precision) -> None:
@@ -200,48 +188,47 @@ def _check_fits(layout: _Layout, ops: ArrayOps, dtype: Precision) -> None:
             )
 
 
-def _operator(survey: Trials, grid: Grid, layout: _Layout, axes: list[BandAxis]) -> Parametric:
-    """The operator on the host, with the first trial's parameters and with placeholders for amplitudes."""
-    torus, rows, band, planes = layout.torus, survey.rows[:1], None, None
-    even = all(envelope.is_aligned for envelope in survey.envelopes)
+def _operator(problem: Problem, rows: np.ndarray, layout: _Layout, axes: list[BandAxis]) -> Parametric:
+    """The operator on the device, with the parameters `rows` and with placeholders for amplitudes."""
+    ops, shape, working = problem.ops, problem.grid.shape, working_dtype(problem.ops, problem.dtype)
+    even, band, planes = all(term.envelope.is_aligned for term in layout.terms), None, None
+    torus = Torus(shape, np.empty(0), layout.torus, folded=even) if layout.torus else None
     if axes:
-        maps = tuple(waves_at(x.nodes.positions, with_negatives(x.frequencies, 0, sign=-1)) for x in axes)
+        maps = tuple(waves_at(axis.nodes.positions, axis.frequencies) for axis in axes)
         counts = tuple(each.inputs for each in maps)
         waves = Level(Waves(counts, np.zeros(counts), even), maps)
-        band = Smooth(grid.shape, (waves,), tuple(axis.nodes.to_grid() for axis in axes))
-    if count := sum(envelope.kind == "fractional" for envelope in survey.envelopes):
-        planes = with_scale(plane(grid.shape, np.eye(grid.ndim)), np.zeros((count * grid.ndim, 2**grid.ndim)))
-    quadrature = tuple((axis.frequencies, axis.weights) for axis in axes)
-    terms = [FamilyTerm.of(HOST, grid, plan, rows[:, k]) for k, plan in enumerate(layout.terms)]
-    groups = [group for term in terms for group in (term.parts.narrow, term.parts.wide) if group]
-    torus_tables, band_tables = zip(*(term.fixed_tables(torus, quadrature) for term in terms))
-    return Parametric(
-        shape=grid.shape,
-        torus=Torus(grid.shape, np.empty(0), torus, folded=even) if torus else None,
-        band=band,
-        planes=planes,
-        rows=rows,
-        quadrature=quadrature,
-        torus_tables=torus_tables,
-        band_tables=band_tables,
-        grid=grid,
-        terms=layout.terms,
-        max_gaussians=max((group.weights.shape[1] for group in groups), default=0),
+        band = Smooth(shape, (waves,), tuple(axis.nodes.to_grid() for axis in axes))
+    if count := sum(term.envelope.kind == "fractional" for term in layout.terms):
+        unit = plane(shape, np.eye(len(shape)))
+        planes = with_scale(unit, np.tile(unit.levels[0].scale.values, (count, 1)))
+    used = [axis.frequencies >= (0 if even else -math.inf) for axis in axes]
+    quadrature = tuple((axis.frequencies[kept], axis.weights[kept]) for axis, kept in zip(axes, used))
+    frequencies = Frequencies(layout.torus, even, quadrature)
+    terms = [FamilyTerm(HOST, plan, frequencies, rows[:, k]) for k, plan in enumerate(layout.terms)]
+    plans = tuple(term.with_shared_tables() for term in terms)
+    n_gaussians = max(
+        (x.weights.shape[1] for term in terms for x in (term.parts.narrow, term.parts.wide) if x), default=0
     )
+    placeholders = map_arrays(lambda x: ops.asarray(x, problem.dtype), (torus, band, planes))
+    tables = map_arrays(lambda x: ops.asarray(x, working), (plans, frequencies, rows))
+    return Parametric(shape, *placeholders, *tables, n_gaussians)
 
 
-def _largest_scale(survey: Trials, grid: Grid) -> float:
-    """The maximum, over the trials, of the variance plus the fractional terms' largest variograms."""
-    diagonals = (2 * np.indices((2,) * grid.ndim).reshape(grid.ndim, -1) - 1).T * np.subtract(grid.shape, 1)
-    scales = np.zeros((len(survey.rows), 1))
-    for k, envelope in enumerate(survey.envelopes):
-        parameters = TermParameters.of(survey.rows[:, k], grid.ndim)
+def error_scale(terms: Sequence[TermPlan], rows: np.ndarray, grid: Grid) -> float:
+    """The quantity to which the error bound is relative, for the largest of the models in `rows`.
+
+    It is the variance plus the fractional terms' largest variograms.
+    """
+    diagonals = np.array(list(itertools.product(*((n - 1, 1 - n) for n in grid.shape))))
+    scales = np.zeros((len(rows), 1))
+    for k, envelope in enumerate(term.envelope for term in terms):
+        parameters = TermParameters.of(rows[:, k], grid.ndim)
         if envelope.kind == "fractional":
-            scaled = np.einsum("iaf,ca->fci", np.array(parameters.to_scaled(grid.spacing)), diagonals)
+            scaled = diagonals @ parameters.scaling(np.array(grid.spacing))
             longest = np.linalg.norm(scaled, axis=2).max(axis=1, keepdims=True)
             scales += parameters.weight * (longest / parameters.length) ** (2 * parameters.smoothness)
         elif all(grid.periodic) and envelope.kind != "nugget":  # a bound that includes the images
-            sides = _MAX_INTEGRAL_IN_LENGTHS * parameters.length * envelope.extents(grid.spacing) / grid.shape
+            sides = _MAX_INTEGRAL_IN_LENGTHS * parameters.length * envelope.extents / grid.shape
             scales += parameters.weight * (1 + sides).prod(axis=1, keepdims=True)
         else:
             scales += parameters.weight

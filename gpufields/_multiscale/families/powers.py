@@ -16,26 +16,15 @@ import numpy as np
 from ..._embedding.nodes import Nodes
 from ..._models.terms import Lags
 from ..._operators.axes import Panels
-from ..._support.arrays import (
-    Array,
-    LibraryArray,
-    Shape,
-    along,
-    clip,
-    cut,
-    elementwise,
-    namespace,
-    precision_of,
-    total,
-)
+from ..._support.arrays import Array, LibraryArray, Shape, along, clip, elementwise, namespace, total
 from ..._support.arrays.ops import ArrayOps
 
 #: The spectrum of a sampled Gaussian is summed over lags below this width, and over aliases above it.
 _NARROW_CELLS = 0.6
 #: The last lag that contributes, for a width below `_NARROW_CELLS`.
 _MAX_LAG = 5
-#: The number of aliases on each side that contribute, for a larger width.
-_ALIASES_PER_SIDE = 2
+#: The offsets of the aliases that contribute, for a larger width.
+_ALIAS_SHIFTS = tuple(2 * math.pi * k for k in range(-2, 3))
 #: A Gaussian of this width or less is white noise in any precision.
 _WHITE_CELLS = 0.05
 #: The largest `x` for which `exp(-x)` is evaluated. Smaller values would make denormal products, which are
@@ -55,50 +44,24 @@ def _gaussian(x: Array) -> Array:
     return xp.where(exponent < _MAX_EXPONENT, xp.exp(-clip(exponent, None, _MAX_EXPONENT)), 0.0)
 
 
-def with_negatives(x: Array, axis: int, sign: int = 1) -> LibraryArray:
-    """Extend values at the frequencies `0, ..., w` to `-w, ..., w`; `sign` is -1 for an odd function."""
-    xp = namespace(x)
-    negatives = xp.flip(cut(x, axis, 1, x.shape[axis]), axis=axis)
-    return xp.concat([negatives if sign > 0 else -negatives, x], axis=axis)
-
-
-def torus_table(ops: ArrayOps, widths: Array, size: int) -> Array:
-    """Each Gaussian's power at the `size // 2 + 1` frequencies of one axis of a torus.
-
-    The result has shape `(..., frequencies, Gaussians)`, for `widths` of shape `(..., Gaussians)`.
-    """
-    frequencies = ops.constant(2 * math.pi / size * np.arange(size // 2 + 1)[:, None], precision_of(widths))
-    return _sampled_spectrum(widths[..., None, :], frequencies, float(size))
-
-
 @elementwise
-def _sampled_spectrum(widths: Array, frequencies: Array, size: float) -> Array:
-    """`Σ_h exp(-h² / (2 s²)) cos(w h) / size` over all integers `h`, for width `s` and frequency `w`.
+def torus_table(widths: Array, frequencies: Array, weights: Array) -> Array:
+    """The spectral density of Gaussians that are sampled at whole cells, times the quadrature `weights`.
 
-    Wide Gaussians use Poisson's summation formula: `sqrt(2 pi) s Σ_k exp(-s² (w + 2 pi k)² / 2) / size`.
+    For the width `s` and a frequency `|w| <= pi`, it is `Σ_h exp(-h² / (2 s²)) cos(w h) / (2 pi)` over all
+    integers `h`. Wide Gaussians use Poisson's formula: the sum of `band_table` over the aliases `w + 2 pi k`.
     """
     xp = namespace(widths)
     narrow, wide = clip(widths, _WHITE_CELLS, None), clip(widths, _NARROW_CELLS / 2, None)
-    by_lags = 1 + 2 * total(
-        _gaussian(lag / narrow) * xp.cos(lag * frequencies) for lag in range(1, _MAX_LAG + 1)
-    )
-    aliases = (
-        _gaussian(wide * (frequencies + 2 * math.pi * k))
-        for k in range(-_ALIASES_PER_SIDE, _ALIASES_PER_SIDE + 1)
-    )
-    return xp.where(widths < _NARROW_CELLS, by_lags, math.sqrt(2 * math.pi) * wide * total(aliases)) / size
-
-
-def band_table(widths: Array, frequencies: Array, weights: Array) -> Array:
-    """Each Gaussian's spectral density at the nodes of a quadrature rule, times the rule's weights.
-
-    The result has shape `(..., frequencies, Gaussians)`, for `widths` of shape `(..., Gaussians)`.
-    """
-    return _weighted_spectrum(widths[..., None, :], frequencies[:, None], weights[:, None])
+    lags = total(_gaussian(lag / narrow) * xp.cos(lag * frequencies) for lag in range(1, _MAX_LAG + 1))
+    aliases = total(_gaussian(wide * (frequencies + shift)) for shift in _ALIAS_SHIFTS)
+    density = xp.where(widths < _NARROW_CELLS, 1 + 2 * lags, math.sqrt(2 * math.pi) * wide * aliases)
+    return weights / (2 * math.pi) * density
 
 
 @elementwise
-def _weighted_spectrum(widths: Array, frequencies: Array, weights: Array) -> Array:
+def band_table(widths: Array, frequencies: Array, weights: Array) -> Array:
+    """The spectral density of Gaussians on the real line, times the quadrature `weights`."""
     return weights * widths / math.sqrt(2 * math.pi) * _gaussian(widths * frequencies)
 
 
@@ -117,11 +80,12 @@ def separable_sum(ops: ArrayOps, weights: Array, tables: Sequence[Array]) -> Arr
     return xp.reshape(power, (fields, *(table.shape[-2] for table in tables)))
 
 
-def squared_norm(matrix: Sequence[Sequence[Array]], vectors: Lags) -> Array:
-    """`|matrix @ vector|²` for each field's own matrix, at vectors that broadcast against each other."""
+def squared_norm(matrices: Array, vectors: Lags) -> Array:
+    """`|vector @ matrix|²` for each field's own matrix, at vectors that broadcast against each other."""
     ndim = vectors[0].ndim + 1
     return total(
-        total(along(entry, 0, ndim) * x[None, ...] for entry, x in zip(row, vectors)) ** 2 for row in matrix
+        total(along(matrices[:, a, i], 0, ndim) * x[None, ...] for a, x in enumerate(vectors)) ** 2
+        for i in range(len(vectors))
     )
 
 
@@ -181,14 +145,13 @@ def _octaves(size: int) -> tuple[np.ndarray, list[Panels]]:
 
 
 def _summed_spectrum(widths: np.ndarray, weights: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
-    """One field's `Σ weights * _sampled_spectrum(widths, frequencies, 1)`, skipping negligible aliases."""
+    """One field's `Σ weights * torus_table(widths, frequencies, 2 pi)`, skipping negligible aliases."""
     is_narrow, lags = widths < _NARROW_CELLS, np.arange(1, _MAX_LAG + 1)
     at_lags = _gaussians(lags, 1 / np.maximum(widths[is_narrow], _WHITE_CELLS), weights[is_narrow])
     power = weights[is_narrow].sum() + 2 * np.einsum("l,lf->f", at_lags, np.cos(np.outer(lags, frequencies)))
     is_wide = ~is_narrow & (weights != 0)
     widths, peaks = widths[is_wide], (math.sqrt(2 * math.pi) * widths * weights)[is_wide]
-    for k in range(-_ALIASES_PER_SIDE, _ALIASES_PER_SIDE + 1):
-        aliases = frequencies + 2 * math.pi * k
+    for aliases in np.add.outer(_ALIAS_SHIFTS, frequencies):
         reaches = (widths * abs(aliases).min()) ** 2 / 2 < _MAX_EXPONENT
         power += _gaussians(aliases, widths[reaches], peaks[reaches])
     return power

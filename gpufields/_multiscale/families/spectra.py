@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from ..._domains.grid import Grid
+from ..._domains.grid import Grid, checked_grid
 from ..._embedding.from_spectrum import amplitude, on_own_torus
 from ..._embedding.model_power import (
     ROUND_OFF_MULTIPLE,
@@ -23,6 +23,7 @@ from ..._embedding.model_power import (
     without_negligible,
 )
 from ..._embedding.options import ROUND_OFF
+from ..._embedding.problem import Problem
 from ..._embedding.report import Report
 from ..._models.base import Model, terms_of
 from ..._models.nugget import NuggetTerm
@@ -34,7 +35,6 @@ from ..._support.arrays import (
     LibraryArray,
     Precision,
     Shape,
-    along,
     elementwise,
     is_abstract,
     is_traced,
@@ -47,7 +47,7 @@ from ..._support.arrays import (
 from ..._support.arrays.host import HOST
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.rows import slabs
-from .function import BoundedFunction
+from .function import BoundedFunction, at_each
 
 #: The number of spectral values that a CPU evaluates at once, so that they stay in its last-level cache.
 _ENTRIES_PER_CPU_CHUNK = 2**18
@@ -55,55 +55,19 @@ _ENTRIES_PER_CPU_CHUNK = 2**18
 _ENTRIES_PER_ACCELERATOR_CHUNK = 2**26
 
 
-def spectra_at(
-    ops: ArrayOps, function: BoundedFunction, grid: Grid, points: LibraryArray, dtype: Precision
-) -> Components:
-    """The operator that draws one field per row of `points`, of shape `(fields, parameters)`.
-
-    A row with a NaN gives a field of NaN.
-    """
-
-    def of_one_field(point: LibraryArray) -> LibraryArray:
-        """One field's amplitudes. The spectrum is validated, unless JAX is tracing without values."""
-        values = amplitude(_power(ops, function.model(list(point)), grid))
-        return ops.asarray(values, dtype) if is_traced(points) else values
-
-    amplitudes: LibraryArray
-    if is_abstract(points):
-        is_within = along(ops.xp.all(ops.xp.isfinite(points), axis=1), 0, grid.ndim + 1)
-        amplitudes = ops.vmap(of_one_field, points) * ops.xp.where(is_within, 1.0, math.nan)
-    elif (vectorised := _vectorised_amplitudes(ops, function, grid, points, dtype)) is not None:
-        amplitudes = vectorised
-    elif is_traced(points):
-        amplitudes = ops.map(of_one_field, points)
-    else:
-        each = [of_one_field(point) for point in points.tolist()]
-        amplitudes = ops.xp.stack(each) if is_traced(each[0]) else np.array(each, dtype)
-    return on_own_torus(grid.shape, ops.asarray(amplitudes if len(points) > 1 else amplitudes[0, ...], dtype))
-
-
 def is_spectral(function: BoundedFunction) -> bool:
     """Whether the function's model at the lower bounds has a `Spectral` term."""
     try:
         model = function.model([low for low, _ in function.bounds])
-    except Exception:  # `BoundedFunction.survey` raises it again, with the parameters
+        return any(isinstance(term, SpectralTerm) for term in terms_of(model, function.domain.space_ndim))
+    except Exception:  # the survey of the function raises it again, with the parameters
         return False
-    return isinstance(model, Model) and any(
-        isinstance(term, SpectralTerm) for term in terms_of(model, function.ndim)
-    )
 
 
-def plan_spectra(
-    function: BoundedFunction, grid: Grid, ops: ArrayOps, dtype: Precision
-) -> tuple[Components, Report, float]:
-    """An operator with placeholder amplitudes, the report, and the largest variance that was found.
-
-    The function is called at the lower bounds, the upper bounds and their midpoint, so that most mistakes
-    show at once.
-    """
-    low, high = np.transpose(function.bounds)
-    models = (function.model(point.tolist()) for point in (low, (low + high) / 2, high))
-    largest = max(spectral_variance(ops, model, grid) for model in models)
+def plan_spectra(function: BoundedFunction, problem: Problem) -> tuple[Components, Report, float]:
+    """An operator with placeholder amplitudes, the report, and the largest variance that was found."""
+    ops, grid, dtype = problem.ops, problem.grid, problem.dtype
+    largest = max(spectral_variance(ops, model, grid) for model in function.sample_models())
     ops.transforms.check_size(grid.shape)
     placeholder = on_own_torus(grid.shape, ops.zeros(half(grid.shape), dtype))
     report = Report(
@@ -113,6 +77,17 @@ def plan_spectra(
         memory=placeholder.noise_size // 2 * itemsize(dtype),
     )
     return placeholder, report, largest
+
+
+def spectra_at(
+    ops: ArrayOps, function: BoundedFunction, points: LibraryArray, dtype: Precision
+) -> Components:
+    """The operator that draws one field per row of `points`."""
+    grid = checked_grid(function.domain)
+    amplitudes = None if is_abstract(points) else _vectorised_amplitudes(ops, function, grid, points, dtype)
+    if amplitudes is None:
+        amplitudes = at_each(ops, lambda point: amplitude(_power(ops, function.model(point), grid)), points)
+    return on_own_torus(grid.shape, ops.asarray(amplitudes if len(points) > 1 else amplitudes[0, ...], dtype))
 
 
 def spectral_variance(ops: ArrayOps, model: Model, grid: Grid) -> float:
@@ -173,7 +148,7 @@ def _vectorised_amplitudes(
 def _batched_power(ops: ArrayOps, function: BoundedFunction, grid: Grid, point: LibraryArray) -> LibraryArray:
     """One field's power `S / V` at every frequency, in operations that `ops.vmap` can vectorise."""
     shares, volume = [], grid.size * math.prod(grid.spacing)
-    for term in terms_of(function.model([point[k] for k in range(len(function.names))]), grid.ndim):
+    for term in terms_of(function.model(point), grid.ndim):
         if isinstance(term, NuggetTerm):
             shares.append(term.variance / grid.size)
             continue

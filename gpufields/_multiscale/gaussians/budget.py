@@ -68,7 +68,7 @@ def _fractional_gain(envelope: Envelope, grid: Grid, tol: float) -> float:
     the ladder, and one of 2 for the two covariances of which a variogram is the difference.
     """
     hurst = np.linspace(*envelope.smoothness, 50)
-    min_diameter = max(np.max(np.subtract(grid.shape, 1) / envelope.extents(grid.spacing)), 1e-300)
+    min_diameter = max(np.max(np.subtract(grid.shape, 1) / envelope.extents), 1e-300)
     # The ladder is laid out for the largest diameter, and the error is relative to the least.
     spread = max(_diameter(envelope, grid) / min_diameter, 1) if grid.size > 1 else 1
     z = FractionalLadder.largest_exponent(tol / _TYPICAL_SHARES) / spread**2
@@ -77,7 +77,7 @@ def _fractional_gain(envelope: Envelope, grid: Grid, tol: float) -> float:
 
 def _diameter(envelope: Envelope, grid: Grid) -> float:
     """An upper bound on the largest scaled distance between two grid points."""
-    sides = np.maximum(np.subtract(grid.shape, 1), 1) * envelope.slopes(grid.spacing)
+    sides = np.maximum(np.subtract(grid.shape, 1), 1) * envelope.slopes
     return float(np.linalg.norm(sides) if envelope.is_aligned else sides.sum())
 
 
@@ -89,7 +89,7 @@ def mixture_maker(envelope: Envelope, grid: Grid, budget: Budget) -> Callable[[f
     Gaussian counts as narrow.
     """
     # A Gaussian narrower than this is negligible at the next grid point, so it acts as white noise.
-    white_width = 1 / (budget.reach * envelope.extents(grid.spacing).max())
+    white_width = 1 / (budget.reach * envelope.extents.max())
     diameter, kind, periodic_axes = _diameter(envelope, grid), envelope.kind, sum(grid.periodic)
     if kind == "matern":
         return lambda cut: MaternLadder.of(envelope, cut, white_width, budget.share, periodic_axes)
@@ -113,7 +113,7 @@ def _trimmed_rule(
 ) -> tuple[tuple[float, ...], tuple[float, ...], float]:
     """The profile's own quadrature rule, with the Gaussians that the grid cannot tell apart merged.
 
-    Returns the widths as multiples of the length, their weights, and the total weight of the Gaussians
+    Returns the rising widths as multiples of the length, their weights, and the total weight of the Gaussians
     narrower than `white_width`, which become white noise.
     """
     if (rule := profile.rule()) is None:
@@ -125,13 +125,10 @@ def _trimmed_rule(
     # widest one that matters.
     weight_of_wider = weights.cumsum() - weights
     first = int(np.flatnonzero(weight_of_wider * np.minimum(rates * max_u, 1) <= budget.share)[-1])
-    rates, weights = (
-        rates[first:],
-        np.concatenate([[weight_of_wider[first] + weights[first]], weights[first + 1 :]]),
-    )
+    rates, weights = rates[first:], np.append(weight_of_wider[first] + weights[first], weights[first + 1 :])
     is_white = 2 * rates * (white_width / envelope.length.high) ** 2 >= 1
     white_weight = float(weights[is_white].sum())
-    rates, weights = rates[~is_white], weights[~is_white]
+    rates, weights = rates[~is_white][::-1], weights[~is_white][::-1]
 
     u = np.geomspace(min_u, max_u, 2 + int(_CHECKS_PER_E_FOLD * abs(math.log(max_u / min_u))))
     residual = np.append(

@@ -5,6 +5,7 @@ A *term* is one independent summand of a model. Its row in the table is
 every row within an `Envelope`, and then needs only the rows to draw a batch of fields.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -19,7 +20,7 @@ from ..._models.mixture import Mixture
 from ..._models.nugget import NuggetTerm
 from ..._models.powered import PoweredProfile
 from ..._models.terms import Profile, RadialTerm, Scalar, Term
-from ..._support.arrays import Array, LibraryArray, clip, elementwise, like, namespace, total
+from ..._support.arrays import Array, LibraryArray, clip, elementwise, flat, like, namespace, total
 
 #: The part of a term that may not vary: "nugget", "matern" or "fractional" (Brownian); or for any other model
 #: its profile, which is its correlation as a function of the squared scaled distance.
@@ -32,12 +33,12 @@ _MARGIN = 1.02
 ROUND_OFF_BY_ITEMSIZE = {8: 1e-12, 4: 1e-5}
 
 
-def read_terms(model: object, ndim: int) -> tuple[tuple[Kind, ...], list[list[Scalar]]]:
+def read_terms(model: object, ndim: int) -> tuple[list[Kind], list[list[Scalar]]]:
     """The kind of each term of the model, and its row of parameters, which JAX or autograd may trace."""
     if not isinstance(model, Model):
         raise TypeError(f"function must return a model, such as gf.Matern(...); got {type(model).__name__}")
     kinds, rows = zip(*(_read_term(term, ndim) for term in terms_of(model, ndim)))
-    return kinds, list(rows)
+    return list(kinds), list(rows)
 
 
 def _read_term(term: Term, ndim: int) -> tuple[Kind, list[Scalar]]:
@@ -92,22 +93,12 @@ class TermParameters(NamedTuple):
         axes = namespace(rows).reshape(rows[:, 2 + ndim :], (-1, ndim, ndim))
         return cls(rows[:, :1], rows[:, 1:2], length[:, :1], ratios, axes)
 
-    def to_scaled(self, spacing: tuple[float, ...]) -> list[list[Array]]:
-        """The matrix from a lag in cells to coordinates in which the term is isotropic with `length`.
+    def scaling(self, spacing: Array, power: int = 1) -> LibraryArray:
+        """The matrix `M` for which the term is isotropic, with `length`, in `lag @ M`. Lags are in cells.
 
-        The matrix is a list of rows, and each entry has shape `(fields,)`.
+        The shape is `(fields, d, d)`. With `power=-1` it is the inverse transpose, which scales a frequency.
         """
-        return [
-            [self.axes[:, a, i] * h / self.ratios[:, i] for a, h in enumerate(spacing)]
-            for i in range(len(spacing))
-        ]
-
-    def to_scaled_frequency(self, spacing: tuple[float, ...]) -> list[list[Array]]:
-        """The inverse transpose of `to_scaled`, which scales a frequency in radians per cell."""
-        return [
-            [self.axes[:, a, i] / h * self.ratios[:, i] for a, h in enumerate(spacing)]
-            for i in range(len(spacing))
-        ]
+        return self.axes * (spacing[:, None] / self.ratios[:, None, :]) ** power
 
 
 @elementwise
@@ -137,86 +128,77 @@ class Range(NamedTuple):
 
 @dataclass(frozen=True)
 class Envelope:
-    """Bounds on one term's parameters. The weight is unbounded, since it only scales the error."""
+    """Bounds on one term's parameters, on a grid. The weight is unbounded, since it only scales the error."""
 
     kind: Kind
     smoothness: Range
     length: Range
+    #: The range of each ratio of lengths. It is a single value if all models have the same ratios.
     ratios: tuple[Range, ...]
-    #: The ratios of the lengths, if all models have the same; else `None`.
-    fixed_ratios: tuple[float, ...] | None
-    #: The matrix of principal axes, flattened, if all models have the same; else `None`.
-    fixed_axes: tuple[float, ...] | None
+    #: The same for each entry of the matrix of principal axes. If the axes vary, they may have any direction.
+    axes: tuple[Range, ...]
+    spacing: tuple[float, ...]
 
     @classmethod
-    def around(cls, kind: Kind, parameters: TermParameters) -> Self:
-        """The bounds of a sample of models, with a margin."""
+    def around(cls, kind: Kind, rows: np.ndarray, spacing: tuple[float, ...]) -> Self:
+        """The bounds of a sample of the term's rows, with a margin."""
 
-        def if_fixed(values: np.ndarray) -> tuple[float, ...] | None:
-            rows = values.reshape(len(values), -1)
-            return tuple(rows[0].tolist()) if _are_same(rows, rows[0]).all() else None
+        def if_fixed(values: np.ndarray) -> list[Range]:
+            is_fixed = _are_between(values, values[0], values[0]).all()
+            return [Range(x, x) for x in values[0].tolist()] if is_fixed else []
 
+        parameters = TermParameters.of(rows, len(spacing))
         smoothness = Range.around(parameters.smoothness)
         if kind == "fractional":
             # The margin is on 1 - H, so that the Hurst exponent stays below 1.
             smoothness = Range(smoothness.low, 1 - (1 - float(parameters.smoothness.max())) / _MARGIN)
-        fixed_ratios = if_fixed(parameters.ratios)
-        ratios = (
-            [Range(r, r) for r in fixed_ratios] if fixed_ratios else map(Range.around, parameters.ratios.T)
-        )
-        return cls(
-            kind,
-            smoothness,
-            Range.around(parameters.length),
-            tuple(ratios),
-            fixed_ratios,
-            if_fixed(parameters.axes),
-        )
+        ratios = if_fixed(parameters.ratios) or map(Range.around, parameters.ratios.T)
+        axes = if_fixed(flat(parameters.axes)) or [Range(-1.0, 1.0)] * len(spacing) ** 2
+        return cls(kind, smoothness, Range.around(parameters.length), tuple(ratios), tuple(axes), spacing)
 
-    def holds(self, parameters: TermParameters) -> LibraryArray:
-        """Whether each field's parameters are within the bounds."""
-        xp = namespace(parameters.weight)
-        weight = parameters.weight
+    def holds(self, rows: Array) -> LibraryArray:
+        """Whether each of the term's rows is within the bounds."""
+        xp, (weight, smoothness, length, ratios, axes) = namespace(rows), TermParameters.of(rows, self.ndim)
+        low, high = (like(ends, rows) for ends in zip(*self.ratios, *self.axes))
         checks = [
-            (weight >= 0) & xp.isfinite(weight),
-            self.smoothness.holds(parameters.smoothness),
-            self.length.holds(parameters.length),
+            (weight >= 0)
+            & xp.isfinite(weight)
+            & self.smoothness.holds(smoothness)
+            & self.length.holds(length),
+            _are_between(xp.concat([ratios, flat(axes)], axis=1), low, high),
         ]
-        if self.fixed_ratios:
-            checks.append(_are_same(parameters.ratios, like(self.fixed_ratios, weight)))
-        else:
-            checks += [ratio.holds(parameters.ratios[:, i : i + 1]) for i, ratio in enumerate(self.ratios)]
-        if self.fixed_axes:
-            checks.append(
-                _are_same(xp.reshape(parameters.axes, (weight.shape[0], -1)), like(self.fixed_axes, weight))
-            )
         return xp.all(xp.concat(checks, axis=1), axis=1)
 
     @property
+    def ndim(self) -> int:
+        return len(self.spacing)
+
+    @functools.cached_property
+    def has_fixed_ratios(self) -> bool:
+        return all(ratio.low == ratio.high for ratio in self.ratios)
+
+    @functools.cached_property
     def is_aligned(self) -> bool:
         """Whether the principal axes are always the grid's, in any order."""
-        return self.fixed_axes is not None and bool(
-            (np.abs(self.fixed_axes) > ROUND_OFF_BY_ITEMSIZE[8]).sum() == len(self.ratios)
-        )
+        return sum(abs(x.high) > ROUND_OFF_BY_ITEMSIZE[8] for x in self.axes) == self.ndim
 
-    def extents(self, spacing: tuple[float, ...]) -> np.ndarray:
+    @functools.cached_property
+    def extents(self) -> np.ndarray:
         """Per grid axis, the largest half-width in cells of the ellipsoid of scaled radius 1."""
-        return self._half_widths([ratio.high for ratio in self.ratios]) / spacing
+        return self._half_widths([ratio.high for ratio in self.ratios]) / self.spacing
 
-    def slopes(self, spacing: tuple[float, ...]) -> np.ndarray:
+    @functools.cached_property
+    def slopes(self) -> np.ndarray:
         """Per grid axis, the largest scaled distance between neighbouring grid points."""
-        return self._half_widths([1 / ratio.low for ratio in self.ratios]) * spacing
+        return self._half_widths([1 / ratio.low for ratio in self.ratios]) * self.spacing
 
     def _half_widths(self, semi_axes: list[float]) -> np.ndarray:
         """Per grid axis, the largest half-width of an ellipsoid with these semi-axes."""
-        ndim = len(self.ratios)
-        if self.fixed_axes is None:
-            return np.full(ndim, max(semi_axes))
-        return np.linalg.norm(np.reshape(self.fixed_axes, (ndim, ndim)) * semi_axes, axis=1)
+        axes = np.reshape([entry.high for entry in self.axes], (self.ndim, self.ndim))
+        return np.minimum(np.linalg.norm(axes * semi_axes, axis=1), max(semi_axes))
 
 
-def _are_same(values: Array, planned: Array) -> LibraryArray:
-    xp = namespace(values)
-    return xp.abs(values - planned) <= ROUND_OFF_BY_ITEMSIZE[values.dtype.itemsize] * clip(
-        xp.abs(planned), 1.0, None
-    )
+def _are_between(values: Array, low: Array, high: Array) -> LibraryArray:
+    """Whether the ratios or direction cosines `values` are between those bounds, up to round-off."""
+    slack = ROUND_OFF_BY_ITEMSIZE[values.dtype.itemsize] * clip(high, 1.0, None)
+    return (values >= low - slack) & (values <= high + slack)

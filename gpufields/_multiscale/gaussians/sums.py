@@ -9,6 +9,7 @@ In a `Ladder` the widths are fixed and the parameters change the weights. In a `
 fixed and the length scales the widths.
 """
 
+import bisect
 import math
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -29,10 +30,16 @@ _UNDERFLOW_EXPONENT = 800
 
 
 class Gaussians(NamedTuple):
+    """Gaussians in order of rising width, for a batch of fields."""
+
     #: Shape `(count,)` if all models have the same widths; otherwise `(fields, count)`.
     widths: LibraryArray
     #: Shape `(fields, count)`: the variances, for a term of weight 1.
     weights: LibraryArray
+
+    def between(self, start: int, stop: int) -> "Gaussians | None":
+        """The Gaussians with those indices, or `None` if there are none."""
+        return Gaussians(self.widths[..., start:stop], self.weights[:, start:stop]) if start < stop else None
 
 
 class Parts(NamedTuple):
@@ -73,43 +80,35 @@ class Ladder:
     @property
     def wide_widths(self) -> Range | None:
         """The range of widths that the band must represent, if any."""
-        return Range(self.cut, self.cut * math.exp(self.last * self.step)) if self.last > 0 else None
+        return Range(self._width(1), self._width(self.last)) if self.last > 0 else None
 
     @property
-    def narrow_limits(self) -> np.ndarray:
-        """The largest width that each narrow Gaussian can have."""
-        return self.cut * np.exp(self.step * np.arange(self.white + 1, min(self.last, 0) + 1))
+    def narrow_limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The smallest and the largest width that each narrow Gaussian can have."""
+        widths = self._width(np.arange(self.white + 1, min(self.last, 0) + 1))
+        return widths, widths
 
-    def _rungs(self, ops: ArrayOps, parameters: TermParameters) -> Array:
-        """The indices `first - 1, ..., last`. The extra index stands for all the rungs below `first`."""
-        return ops.constant(np.arange(self.first - 1.0, self.last + 1), precision_of(parameters.length))
+    def _width(self, rung: int | np.ndarray) -> LibraryArray:
+        return self.cut * np.exp(self.step * rung)
 
-    def _as_parts(self, ops: ArrayOps, weights: Array) -> Parts:
-        """Divide the `weights`, which have a column for each of `_rungs`, into white, narrow and wide."""
+    def _rungs(self, ops: ArrayOps, parameters: TermParameters) -> tuple[Array, Array]:
+        """The widths of the rungs, and a mask that is 1 at the first rung and 0 at the others."""
+        rungs, dtype = np.arange(self.first, self.last + 1), precision_of(parameters.length)
+        return ops.constant(self._width(rungs), dtype), ops.constant(rungs == self.first, dtype)
 
-        def rungs(start: int, stop: int) -> Gaussians | None:
-            if start >= stop:
-                return None
-            widths = self.cut * np.exp(self.step * np.arange(start, stop))
-            columns = weights[:, start - self.first + 1 : stop - self.first + 1]
-            return Gaussians(ops.constant(widths, precision_of(weights)), columns)
-
-        white = ops.xp.sum(weights[:, : self.white - self.first + 2], axis=1, keepdims=True)
-        return Parts(white, rungs(self.white + 1, min(self.last, 0) + 1), rungs(1, self.last + 1))
-
-
-def _log_squared_widths(rungs: Array, length: Array, first: float, step: float, cut: float) -> Array:
-    """`log(width² / length²)` for each rung. The extra index below `first` gets the value of `first`."""
-    return 2 * (step * clip(rungs, first, None) + namespace(length).log(cut / length))
+    def _as_parts(self, ops: ArrayOps, rungs: Gaussians) -> Parts:
+        """Divide the rungs into white, narrow and wide."""
+        first_narrow, first_wide, stop = (
+            j + 1 - self.first for j in (self.white, min(self.last, 0), self.last)
+        )
+        white = ops.xp.sum(rungs.weights[:, :first_narrow], axis=1, keepdims=True)
+        return Parts(white, rungs.between(first_narrow, first_wide), rungs.between(first_wide, stop))
 
 
-def _with_tail(weights: Array, rungs: Array, first: float, log_ratio: Array) -> Array:
-    """Give the extra index below `first` the total weight of all lower rungs.
-
-    That is a geometric series, which falls by `exp(-log_ratio)` per rung from the weight of `first`.
-    """
+def _with_tail(weights: Array, is_first: Array, log_ratio: Array) -> Array:
+    """Add to the first rung the weights of all lower ones, which fall by `exp(-log_ratio)` per rung."""
     xp = namespace(weights)
-    return xp.where(rungs < first, weights * xp.exp(-log_ratio) / -xp.expm1(-log_ratio), weights)
+    return xp.where(is_first > 0, weights / -xp.expm1(-log_ratio), weights)
 
 
 def _ladder_step(nu: float, error: float) -> float:
@@ -143,19 +142,18 @@ class MaternLadder(Ladder):
         return cls.spanning(highest if periodic_axes else cut, step, lowest, white, highest)
 
     def parts(self, ops: ArrayOps, parameters: TermParameters) -> Parts:
-        ladder = float(self.first), self.step, self.cut
-        weights = _gamma_weights(
-            self._rungs(ops, parameters), parameters.length, parameters.smoothness, *ladder
-        )
-        return self._as_parts(ops, weights / ops.xp.sum(weights, axis=1, keepdims=True))
+        widths, is_first = self._rungs(ops, parameters)
+        weights = _gamma_weights(widths, is_first, parameters.length, parameters.smoothness, self.step)
+        return self._as_parts(ops, Gaussians(widths, weights / ops.xp.sum(weights, axis=1, keepdims=True)))
 
 
 @elementwise
-def _gamma_weights(rungs: Array, length: Array, nu: Array, first: float, step: float, cut: float) -> Array:
+def _gamma_weights(widths: Array, is_first: Array, length: Array, nu: Array, step: float) -> Array:
     """The unnormalised weights `x^nu exp(-nu (x - 1))`, where `x = width² / length²`."""
-    xp, logs = namespace(nu), _log_squared_widths(rungs, length, first, step, cut)
-    logs = xp.minimum(logs, xp.log1p(_UNDERFLOW_EXPONENT / nu) + 1)  # the clipping keeps gradients finite
-    return _with_tail(xp.exp(nu * (logs - xp.expm1(logs))), rungs, first, 2 * step * nu)
+    xp = namespace(nu)
+    # The clipping keeps gradients finite.
+    logs = xp.minimum(2 * xp.log(widths / length), xp.log1p(_UNDERFLOW_EXPONENT / nu) + 1)
+    return _with_tail(xp.exp(nu * (logs - xp.expm1(logs))), is_first, 2 * step * nu)
 
 
 @dataclass(frozen=True)
@@ -185,33 +183,36 @@ class FractionalLadder(Ladder):
 
     @property
     def wide_widths(self) -> Range:
-        return Range(self.cut, self.MAX_EXTRA_WIDTH * self.cut * math.exp(self.last * self.step))
+        return Range(self._width(1), self.MAX_EXTRA_WIDTH * self._width(self.last))
 
     def parts(self, ops: ArrayOps, parameters: TermParameters) -> Parts:
-        xp, hurst, log_ratio = ops.xp, parameters.smoothness, 2 * self.step
-        ladder, log_gamma = (float(self.first), self.step, self.cut), ops.special("gammaln", 1 - hurst)
-        weights = _power_weights(self._rungs(ops, parameters), parameters.length, hurst, log_gamma, *ladder)
-        white, narrow, wide, _ = self._as_parts(ops, weights)
+        """The parts for a variogram that is 1 at the distance `cut`, whatever the term's length."""
+        xp, hurst, (widths, is_first) = ops.xp, parameters.smoothness, self._rungs(ops, parameters)
+        weights = _power_weights(
+            widths, is_first, hurst, ops.special("gammaln", 1 - hurst), self.step, self.cut
+        )
+        white, narrow, wide, _ = self._as_parts(ops, Gaussians(widths, weights))
         assert wide is not None
 
-        rates, shares, slope = _beyond_the_last_rung(hurst, log_ratio)
-        last_width, last_weight = self.cut * math.exp(self.last * self.step), weights[:, -1:]
-        plane = last_weight / (2 * last_width**2) * slope
-        widths = xp.concat(
-            [xp.broadcast_to(wide.widths, wide.weights.shape), last_width / xp.sqrt(rates)], axis=1
+        rates, shares, slope = _beyond_the_last_rung(hurst, 2 * self.step)
+        last_width, last_weight = widths[-1:], weights[:, -1:]
+        wide = Gaussians(
+            xp.concat(
+                [xp.broadcast_to(wide.widths, wide.weights.shape), last_width / xp.sqrt(rates)], axis=1
+            ),
+            xp.concat([wide.weights, last_weight * shares], axis=1),
         )
-        return Parts(
-            white, narrow, Gaussians(widths, xp.concat([wide.weights, last_weight * shares], axis=1)), plane
-        )
+        return Parts(white, narrow, wide, plane=last_weight / (2 * last_width**2) * slope)
 
 
 @elementwise
 def _power_weights(
-    rungs: Array, length: Array, hurst: Array, log_gamma: Array, first: float, step: float, cut: float
+    widths: Array, is_first: Array, hurst: Array, log_gamma: Array, step: float, cut: float
 ) -> Array:
-    """The weights `2 step H (2 width² / length²)^H / Γ(1 - H)`, given `log_gamma = log Γ(1 - H)`."""
-    logs = hurst * (_log_squared_widths(rungs, length, first, step, cut) + math.log(2)) - log_gamma
-    return _with_tail(2 * step * hurst * namespace(logs).exp(logs), rungs, first, 2 * step * hurst)
+    """The weights `2 step H (2 width² / cut²)^H / Γ(1 - H)`, given `log_gamma = log Γ(1 - H)`."""
+    xp = namespace(hurst)
+    logs = hurst * (2 * xp.log(widths / cut) + math.log(2)) - log_gamma
+    return _with_tail(2 * step * hurst * xp.exp(logs), is_first, 2 * step * hurst)
 
 
 def _beyond_the_last_rung(hurst: Array, log_ratio: float) -> tuple[Array, Array, Array]:
@@ -232,9 +233,9 @@ def _beyond_the_last_rung(hurst: Array, log_ratio: float) -> tuple[Array, Array,
     node_product = (m3 * m5 - m4 * m4) / (m2 * m4 - m3 * m3)
     node_gap = xp.sqrt(node_sum**2 - 4 * node_product)
     low, high = (node_sum - node_gap) / 2, (node_sum + node_gap) / 2
-    rates = xp.concat([low, high], axis=1)
+    rates = xp.concat([high, low], axis=1)
     # The sums of `weights * rates^p` are m2 and m3 for p = 2 and 3. The plane supplies the rest of m1.
-    weights = xp.concat([m2 * high - m3, m3 - m2 * low], axis=1) / node_gap / rates**2
+    weights = xp.concat([m3 - m2 * low, m2 * high - m3], axis=1) / node_gap / rates**2
     return rates, weights, m1 - xp.sum(weights * rates, axis=1, keepdims=True)
 
 
@@ -246,6 +247,7 @@ class ScaledMixture:
     of the length. The properties mean what they do in `Ladder`.
     """
 
+    #: The widths divided by the length, in rising order.
     multiples: tuple[float, ...]
     weights: tuple[float, ...]
     #: The variance of the white noise.
@@ -255,30 +257,31 @@ class ScaledMixture:
 
     @property
     def wide_widths(self) -> Range | None:
-        if not self.multiples or max(self.multiples) * self.length.high <= self.cut:
+        if not self.multiples or self.multiples[-1] * self.length.high <= self.cut:
             return None
-        narrowest = max(self.cut / _HANDOVER_RATIO, min(self.multiples) * self.length.low)
-        return Range(narrowest, _edge_of_panel(max(self.multiples)) * self.length.high)
+        narrowest = max(self.cut / _HANDOVER_RATIO, self.multiples[0] * self.length.low)
+        return Range(narrowest, _edge_of_panel(self.multiples[-1]) * self.length.high)
 
     @property
-    def narrow_limits(self) -> np.ndarray:
-        return np.minimum(np.multiply(self.multiples, self.length.high), self.cut)
+    def narrow_limits(self) -> tuple[np.ndarray, np.ndarray]:
+        smallest, largest = np.outer(self.length, self.multiples)
+        return smallest[smallest < self.cut], np.minimum(largest[smallest < self.cut], self.cut)
 
     @property
     def needs_torus(self) -> bool:
-        return bool(self.white) or min(self.multiples) * self.length.low < self.cut
+        return bool(self.white or len(self.narrow_limits[0]))
 
     def parts(self, ops: ArrayOps, parameters: TermParameters) -> Parts:
-        if not self.multiples:
-            return Parts(self.white, None, None)
-        dtype, wide = precision_of(parameters.length), self.wide_widths
+        dtype, wide_widths = precision_of(parameters.length), self.wide_widths
         widths = parameters.length * ops.constant(self.multiples, dtype)
         weights = ops.xp.broadcast_to(ops.constant(self.weights, dtype), widths.shape)
-        if wide is None:
-            return Parts(self.white, Gaussians(widths, weights), None)
+        if wide_widths is None:
+            return Parts(self.white, Gaussians(widths, weights).between(0, len(self.weights)), None)
         on_torus, on_band = _split_weights(widths, weights, self.cut)
-        narrow = Gaussians(clip(widths, None, self.cut), on_torus) if self.needs_torus else None
-        return Parts(self.white, narrow, Gaussians(clip(widths, wide.low, None), on_band))
+        narrow = Gaussians(clip(widths, None, self.cut), on_torus).between(0, len(self.narrow_limits[0]))
+        first_wide = bisect.bisect(self.multiples, self.cut / _HANDOVER_RATIO / self.length.high)
+        wide = Gaussians(clip(widths, wide_widths.low, None), on_band).between(first_wide, len(self.weights))
+        return Parts(self.white, narrow, wide)
 
 
 #: Any of the rules. Each is hashable and holds no array, so that JAX treats it as a constant.

@@ -6,5 +6,5 @@ The noise is a function of position, so overlapping windows agree. docs/family-m
 `pyramids` divides each term's `gaussians` among the levels, and `kernels` finds each level's convolution
 kernel. `windows` draws a window from those.
 
-Seeded fields must stay the same across releases, so no number or order of operations here may change.
+Seeded fields must stay the same across releases, to round-off. So no size, share or search here may change.
 """

@@ -180,7 +180,7 @@ def finest_gaussians(problem: Problem, term: RadialTerm) -> tuple[LevelGaussians
     (kind,), rows = read_terms(checked_model(term.model), grid.ndim)
     parameters = TermParameters.of(np.array(rows, float), grid.ndim)
     budget = Budget(_SHARE_OF_TOL * min(problem.options.tol, 1e-3), gain=1.0, ndim=grid.ndim)
-    maker = mixture_maker(Envelope.around(kind, parameters), grid, budget)
+    maker = mixture_maker(Envelope.around(kind, np.array(rows, float), grid.spacing), grid, budget)
     assert maker
     length = float(parameters.length.item())
     beyond_all = 1e12 * length * max(1.0, problem.diameter(term))  # a cut that makes all "narrow"

@@ -21,8 +21,8 @@ _REDUCTIONS = np.sum, np.prod, np.max, np.min, np.mean, np.linalg.norm
 class Batched(NDArrayOperatorsMixin):
     """A stack of arrays, one per field, that behaves like a single one of them.
 
-    Arithmetic, ufuncs, `np.where`, slicing and reductions apply to every field at once. Anything else raises
-    `TypeError`. Models accept a `Batched` parameter unchecked, as they accept a JAX tracer.
+    Arithmetic, ufuncs, `np.where`, `np.stack`, slicing and reductions apply to every field at once. Anything
+    else raises `TypeError`. Models accept a `Batched` parameter unchecked, as they do a JAX tracer.
     """
 
     def __init__(self, values: LibraryArray) -> None:
@@ -46,6 +46,8 @@ class Batched(NDArrayOperatorsMixin):
     def __array_function__(self, function: Any, types: object, arguments: Any, options: Any) -> Any:
         if function is np.where and len(arguments) == 3:
             return _apply_elementwise(np.where, *arguments)
+        if function is np.stack and len(arguments) == 1 and not options:
+            return Batched(np.stack([x.values for x in arguments[0]], axis=1))
         if function in _REDUCTIONS and (len(arguments) == 1 or function is not np.linalg.norm):
             return self._reduced(function, *arguments[1:], **options)
         return NotImplemented
