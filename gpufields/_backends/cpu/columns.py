@@ -5,7 +5,7 @@ axes, flattened. Several fields may lie side by side. The kernels take one *bloc
 time, one column per SIMD lane. They generate the noise and multiply by the amplitudes on the way, so the full
 spectrum is never stored. Every FFT here has the exponent's sign `+`; conjugation gives the other.
 
-Everything after `offsets` is kernel code: Python that runs once, to emit LLVM instructions (see
+Everything after `Offsets` is kernel code: Python that runs once, to emit LLVM instructions (see
 `vectors.py`). Python integers, such as `lanes`, are compile-time constants, and `range` loops are unrolled.
 Each `Value` and `Pointer`, including array shapes, exists only at run time, as do `loop` and `when`.
 """
@@ -15,39 +15,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._operators.torus import half
-from ..._support.arrays import Shape
 from .fft import Complex, Schedule, VectorLines
 from .jit import Kernel
-from .matrix import (
-    PREFETCH_ROWS,
-    is_streamed,
-    load_block,
-    prefetch_block,
-    store_block,
-    store_whole_block,
-    stream_row_of_block,
-)
-from .noise import BLOCKS_AT_ONCE, WORD_LANES, Words, field_keys, interleaved_words, scaled_normals
-from .pointers import Argument, Pointer
-from .vectors import (
-    INDEX,
-    WORD,
-    Value,
-    Variable,
-    either,
-    joined,
-    lane_numbers,
-    loop,
-    minimum,
-    when,
-    where,
-)
+from .noise import WORD_LANES, Words, field_keys, normals_in_stages
+from .pointers import Argument, Pointer, end_streaming
+from .vectors import INDEX, WORD, Value, Variable, either, joined, lane_numbers, loop, minimum, when, where
 
-#: The number of rows whose noise is generated together.
-_NOISE_ROWS = 16
-#: The number of independent vectors per iteration of the Threefry loop: enough to fill four execution units.
-_THREEFRY_VECTORS = 8
+#: The number of rows to prefetch ahead, about one memory latency. The hardware does not prefetch across
+#: pages.
+PREFETCH_ROWS = 16
 
 
 class Columns(NamedTuple):
@@ -59,14 +35,15 @@ class Columns(NamedTuple):
     plan: Argument
     #: The flattened amplitudes, with one row per field, or a single row that all fields share.
     amplitudes: Argument
-    #: The tables that map entries of the matrix to frequencies: `Offsets`, or their counterpart in
-    #: `lines.py`.
+    #: The `Offsets` of the amplitudes.
     layout: Argument
     #: The index in the batch of the field whose spectrum comes first in the matrix.
     first_field: Argument
     #: The task covers the columns `range(first, stop)`.
     first: Argument
     stop: Argument
+    #: Whether the matrix is too large for the caches, and is *streamed*: written with non-temporal stores.
+    is_streamed: Argument
 
 
 class Offsets(NamedTuple):
@@ -77,20 +54,13 @@ class Offsets(NamedTuple):
     #: The offset for each column.
     columns: Argument
 
-
-def offsets(torus: Shape, folded: bool) -> Offsets:
-    """Build the tables for a periodic grid of shape `torus`. If `folded`, `k` and `-k` share an amplitude."""
-    index = [np.arange(size) for size in half(torus)]
-    if folded:
-        index = [np.minimum(k, size - k) for k, size in zip(index, torus)]
-    sides = [int(k.max()) + 1 for k in index[1:]]
-    columns = np.ravel_multi_index(np.ix_(*index[1:]), sides).ravel()
-    rows = np.pad(index[0], (0, 2 * PREFETCH_ROWS + _NOISE_ROWS), mode="wrap") * np.prod(sides)
-    rows[torus[0] :] += WORD_LANES
-    return Offsets(rows.astype(np.int64), columns.astype(np.int64))
+    @classmethod
+    def of(cls, rows: np.ndarray, columns: np.ndarray) -> "Offsets":
+        extra = np.resize(rows, 3 * PREFETCH_ROWS) + WORD_LANES
+        return cls(np.append(rows, extra).astype(np.int64), columns.astype(np.int64))
 
 
-class _LaneOffsets:
+class LaneOffsets:
     """Loads and stores with one offset per lane, of entries with `parts` reals: 1 if real, 2 if complex.
 
     A run-time test picks whole-vector accesses if the entries are adjacent, and otherwise a gather or
@@ -126,12 +96,11 @@ class _LaneOffsets:
                 start[self.first], start[self.first + self._lanes] = z.pairs()
 
 
-class _Block:
+class Block:
     """The block of columns that starts at `first`, with the field and the column that each lane holds."""
 
     def __init__(self, task: Columns, first: Value) -> None:
-        self._amplitudes, self._rows, lanes = task.amplitudes, task.layout.rows, task.work.lanes
-        #: The field of each lane, and its column within that field's spectrum.
+        self.stored, self.rows, lanes = task.amplitudes, task.layout.rows, task.work.lanes
         fields, columns, sources = (Pointer.on_stack(INDEX, lanes) for _ in range(3))
         stored, width = task.amplitudes, task.layout.columns.shape[0]
         field, column = Variable(task.first_field + first // width), Variable(first % width)
@@ -144,25 +113,33 @@ class _Block:
             field.set(where(following < width, field.get(), field.get() + 1))
             column.set(where(following < width, following, 0))
         self.height, self.width = task.plan.length, width
-        self._sources = _LaneOffsets(sources.vector(0, lanes), parts=1)
-        #: Each lane has its own field and column.
+        self._sources = LaneOffsets(sources.vector(0, lanes), parts=1)
+        #: The field of each lane, and its column within that field's spectrum.
         self.fields, self.columns = fields.vector(0, lanes), columns.vector(0, lanes)
+
+    def counters(self, row: Value) -> Value:
+        """The positions of one row's entries among their fields' complex normals, as words."""
+        return self.columns.convert("trunc", WORD) + (row * self.width).convert("trunc", WORD)
+
+    def oriented(self, row: Value, z: Complex) -> Complex:
+        """Convert one row of normals to entries of the matrix, or back. They differ only for a long line."""
+        return z
 
     def prefetch(self, row: Value) -> None:
         """Prefetch the amplitudes of one row."""
         for end in self._sources.first, self._sources.last:
-            self._amplitudes.prefetch(self._rows[row] + end)
+            self.stored.prefetch(self.rows[row] + end)
 
     def amplitudes(self, row: Value) -> Value:
         """Load the amplitudes of one row."""
-        return self._sources.load(self._amplitudes + self._rows[row])[0]
+        return self._sources.load(self.stored + self.rows[row])[0]
 
-    def rows_of(self, xi: Pointer) -> Iterator[tuple[Value, _LaneOffsets, Pointer]]:
+    def rows_of(self, xi: Pointer) -> Iterator[tuple[Value, LaneOffsets, Pointer]]:
         """Emit a loop over the rows that yields the row, the lanes' offsets, and the row's address in `xi`.
 
         `xi` holds the normals, with one row of interleaved complex numbers per field.
         """
-        entries = _LaneOffsets(self.fields * xi.strides[0] + 2 * self.columns, parts=2)
+        entries = LaneOffsets(self.fields * xi.strides[0] + 2 * self.columns, parts=2)
         for row in loop(0, self.height):
             start = xi + row * (2 * self.width)
             self.prefetch(row + PREFETCH_ROWS)
@@ -171,82 +148,85 @@ class _Block:
 
 
 @Kernel
-def from_seed(matrix: Pointer, task: Columns, states: Pointer, first_block: Value) -> None:
+def from_seed(matrix: Pointer, task: Columns, states: Pointer, offset: Value, *, kind: type[Block]) -> None:
     """Generate noise, multiply by the amplitudes, transform, and store the first rows in `matrix`.
 
-    `states` is from `noise.states_of`, and `first_block` is the counter of the first pair of normals. If the
-    matrix is too large for the caches, each block is stored while the next block's noise is generated, so
-    that the processor computes while it waits for memory.
+    `states` is from `noise.states_of`, and `offset` is the counter of the first pair of normals. If the
+    matrix is streamed, each block is stored while the next block's noise is generated, so that the processor
+    computes while it waits for memory.
     """
-    lines, plan, lanes = VectorLines(task.work), task.plan, task.work.lanes
-    for column in loop(task.first, task.stop, lanes):
-        block, holds_previous = _Block(task, column), is_streamed(matrix) & (column > task.first)
-        for first, stop in _fill_with_noise(lines, block, field_keys(states, block.fields), first_block):
-            with when(holds_previous):
-                for place in loop(first, minimum(stop, plan.length)):
-                    with when((row := plan.entries[place]) < matrix.shape[0]):
-                        stream_row_of_block(matrix, row, column - lanes, lines[place])
-        lines.transform(plan)
-        with when(~is_streamed(matrix) | (column + lanes >= task.stop)):
-            store_whole_block(matrix, column, lambda row: lines[plan.places[row]])
-
-
-def _fill_with_noise(
-    lines: VectorLines, block: _Block, keys: Words, first_block: Value
-) -> Iterator[tuple[Value, Value]]:
-    """Fill `lines` with noise times amplitudes. Yield each range of entries just before overwriting it.
-
-    Threefry and Box–Muller have separate loops, because a processor cannot overlap the iterations of one long
-    loop. The names `blocks` and `first_blocks` refer to Threefry's counters, one per complex normal.
-    """
-    lanes, real, width = lines.lanes, lines.vectors.element, block.width.convert("trunc", WORD)
-    per_vector = WORD_LANES // lanes  # rows in a vector of words
-    count = _THREEFRY_VECTORS * per_vector
-    key_0, key_1, columns = (
-        joined([x] * per_vector) for x in (*keys, (block.columns + first_block).convert("trunc", WORD))
-    )
-    first_blocks = lane_numbers(WORD_LANES) // lanes * width + columns
-    x0, x1, scale = (Pointer.on_stack(kind, _NOISE_ROWS * lanes) for kind in (WORD, WORD, real))
-    for top in loop(0, block.height, _NOISE_ROWS):
-        rows = minimum(block.height - top, _NOISE_ROWS)
-        for i in loop(0, rows, count):
-            for k in range(count):
-                block.prefetch(top + i + (k + 2 * PREFETCH_ROWS))
-            starts = [i + k for k in range(0, count, per_vector)]
-            blocks = [first_blocks + (top + start).convert("trunc", WORD) * width for start in starts]
-            counters = [(low.like(0), low) for low in blocks]
-            for start, words in zip(starts, interleaved_words((key_0, key_1), counters)):
-                x0[start * lanes], x1[start * lanes] = words
-        for i in loop(0, rows):
-            scale[i * lanes] = block.amplitudes(top + i)
-        for i in loop(0, rows, BLOCKS_AT_ONCE // lanes):
-            yield top + i, top + i + BLOCKS_AT_ONCE // lanes
-            low, high, factor = (x.vector(i * lanes, BLOCKS_AT_ONCE) for x in (x0, x1, scale))
-            lines.set_several(top + i, scaled_normals((low, high), factor))
-
-
-@Kernel
-def from_normals(matrix: Pointer, task: Columns, xi: Pointer) -> None:
-    """Work like `from_seed`, but read the normals from `xi`, which has one row per field."""
-    lines, plan = VectorLines(task.work), task.plan
+    lines, is_streamed = VectorLines(task.work), task.is_streamed.differs(0)
     for column in loop(task.first, task.stop, lines.lanes):
-        block = _Block(task, column)
-        for row, entries, start in block.rows_of(xi):
-            lines[row] = Complex(*entries.load(start)).scaled(block.amplitudes(row))
-        lines.transform(plan)
-        store_whole_block(matrix, column, lambda row: lines[plan.places[row]])
+        for first, entries in _noise_of(kind(task, column), states, offset):
+            with when(is_streamed & (column > task.first)):
+                stop = minimum(first + len(entries), task.plan.length)
+                _stream_block(matrix, lines, column - lines.lanes, task.plan, first, stop)
+            for i, z in enumerate(entries):
+                lines[first + i] = z
+        lines.transform(task.plan)
+        with when(~is_streamed | (column + lines.lanes >= task.stop)):
+            _store_or_stream_block(matrix, lines, column, task)
+
+
+def _noise_of(block: Block, states: Pointer, offset: Value) -> Iterator[tuple[Value, list[Complex]]]:
+    """Emit a loop that yields an index, and the block's noise times amplitudes for a few rows from there."""
+    lanes = block.stored.lanes
+    rows_per_vector = WORD_LANES // lanes  # a vector of words holds two rows in double precision
+    high, low = (joined([word] * rows_per_vector) for word in field_keys(states, block.fields))
+
+    def counters_at(at: Value) -> Words:
+        rows = [at // lanes + i for i in range(rows_per_vector)]
+        for row in rows:
+            block.prefetch(row + 2 * PREFETCH_ROWS)
+        counters = joined([block.counters(row) for row in rows]) + offset.convert("trunc", WORD)
+        return counters.like(0), counters
+
+    stages = normals_in_stages(
+        block.height * lanes, block.stored, (high, low), counters_at, lambda at: block.amplitudes(at // lanes)
+    )
+    for at, z in stages:
+        first, count = at // lanes, z.real.lanes // lanes
+        rows = map(Complex, z.real.split(count), z.imag.split(count))
+        yield first, [block.oriented(first + i, row) for i, row in enumerate(rows)]
 
 
 @Kernel
-def to_normals(matrix: Pointer, task: Columns, xi: Pointer) -> None:
+def from_normals(matrix: Pointer, task: Columns, xi: Pointer, *, kind: type[Block]) -> None:
+    """Work like `from_seed`, but read the normals from `xi`, which has one row per field."""
+    lines = VectorLines(task.work)
+    for column in loop(task.first, task.stop, lines.lanes):
+        block = kind(task, column)
+        for row, entries, start in block.rows_of(xi):
+            lines[row] = block.oriented(row, Complex(*entries.load(start)).scaled(block.amplitudes(row)))
+        lines.transform(task.plan)
+        _store_or_stream_block(matrix, lines, column, task)
+
+
+@Kernel
+def to_normals(matrix: Pointer, task: Columns, xi: Pointer, *, kind: type[Block]) -> None:
     """Apply the transpose of `from_normals`: transform, conjugate, scale by the amplitudes, write `xi`."""
     lines, plan = VectorLines(task.work), task.plan
     for column in loop(task.first, task.stop, lines.lanes):
-        block = _Block(task, column)
-        load_block(lines, matrix, column, task.stop, plan.length)
-        lines.transform(plan)
+        block = kind(task, column)
+        _transform_block(lines, matrix, column, task.stop, plan)
         for row, entries, start in block.rows_of(xi):
-            entries.store(start, lines[plan.places[row]].conjugate().scaled(block.amplitudes(row)))
+            z = lines[plan.places[row]].conjugate().scaled(block.amplitudes(row))
+            entries.store(start, block.oriented(row, z))
+
+
+@Kernel
+def covary(matrix: Pointer, task: Columns, *, kind: type[Block]) -> None:
+    """Convolve in place: transform, multiply the conjugate by `amplitude * |amplitude|`, transform again."""
+    lines, products, plan = VectorLines(task.work), VectorLines(task.work.part(1)), task.plan
+    for column in loop(task.first, task.stop, lines.lanes):
+        block = kind(task, column)
+        _transform_block(lines, matrix, column, task.stop, plan)
+        for row in loop(0, plan.length):
+            block.prefetch(row + PREFETCH_ROWS)
+            amplitude = block.amplitudes(row)
+            products[row] = lines[plan.places[row]].conjugate().scaled(amplitude * amplitude.absolute())
+        products.transform(plan)
+        _store_block(matrix, products, column, task.stop, plan)
 
 
 @Kernel
@@ -256,22 +236,59 @@ def transform(out: Pointer, source: Pointer, work: Pointer, plan: Schedule) -> N
     for i in loop(0, source.shape[0]):
         for j in loop(0, source.shape[1]):
             for column in loop(0, width, lines.lanes):
-                load_block(lines, source.part(i, j), column, width, plan.length)
-                lines.transform(plan)
-                store_block(out.part(i, j), lines, column, width, plan.places)
+                _transform_block(lines, source.part(i, j), column, width, plan)
+                _store_block(out.part(i, j), lines, column, width, plan)
 
 
-@Kernel
-def covary(matrix: Pointer, task: Columns) -> None:
-    """Convolve in place: transform, multiply the conjugate by `amplitude * |amplitude|`, transform again."""
-    lines, products, plan = VectorLines(task.work), VectorLines(task.work.part(1)), task.plan
-    for column in loop(task.first, task.stop, lines.lanes):
-        block = _Block(task, column)
-        load_block(lines, matrix, column, task.stop, plan.length)
-        lines.transform(plan)
-        for row in loop(0, plan.length):
-            block.prefetch(row + PREFETCH_ROWS)
-            amplitude = block.amplitudes(row)
-            products[row] = lines[plan.places[row]].conjugate().scaled(amplitude * amplitude.absolute())
-        products.transform(plan)
-        store_block(matrix, products, column, task.stop, plan.places)
+# Moving blocks between a matrix and the FFT's work space. One row of a block is two vectors in the matrix.
+
+
+def _transform_block(lines: VectorLines, matrix: Pointer, column: Value, end: Value, plan: Schedule) -> None:
+    """Load the block at `column` into `lines`, and transform it.
+
+    Zeros take the place of the columns from `end` on, and of the rows that the matrix lacks.
+    """
+    for row, start in _rows(matrix, column):
+        pairs = (start.vector_before(2 * end, 2 * column + at) for at in (0, lines.lanes))
+        lines[row] = Complex.from_pairs(*pairs)
+    lines.clear(matrix.shape[0], plan.length)
+    lines.transform(plan)
+
+
+def _store_block(matrix: Pointer, lines: VectorLines, column: Value, end: Value, plan: Schedule) -> None:
+    """Store the transformed `lines` in the block at `column`, except for the columns from `end` on."""
+    for row, start in _rows(matrix, column):
+        for at, vector in zip((0, lines.lanes), lines[plan.places[row]].pairs()):
+            start.store_before(2 * end, 2 * column + at, vector)
+
+
+def _stream_block(
+    matrix: Pointer, lines: VectorLines, column: Value, plan: Schedule, first: Value | int, stop: Value
+) -> None:
+    """Store the transformed `lines[first:stop]` past the caches. Rows must be aligned, with whole blocks."""
+    for place in loop(first, stop):
+        with when((row := plan.entries[place]) < matrix.shape[0]):
+            for at, vector in zip((0, lines.lanes), lines[place].pairs()):
+                matrix.part(row).stream(2 * column + at, vector)
+
+
+def _store_or_stream_block(matrix: Pointer, lines: VectorLines, column: Value, task: Columns) -> None:
+    with either(task.is_streamed.differs(0)) as (past_the_caches, into_the_cache):
+        with past_the_caches:
+            _stream_block(matrix, lines, column, task.plan, 0, task.plan.length)
+            end_streaming()
+        with into_the_cache:
+            _store_block(matrix, lines, column, task.stop, task.plan)
+
+
+def _rows(matrix: Pointer, column: Value) -> Iterator[tuple[Value, Pointer]]:
+    """Emit a loop over the rows that yields each one's index and address, and prefetches a later row."""
+    for row in loop(0, matrix.shape[0]):
+        prefetch_block(matrix.part(row + PREFETCH_ROWS) + 2 * column)
+        yield row, matrix.part(row)
+
+
+def prefetch_block(start: Pointer) -> None:
+    """Prefetch one row of a block. If it is not aligned, it reaches into one more cache line."""
+    for at in (0, start.lanes - 1, 2 * start.lanes - 1):
+        start.prefetch(at)

@@ -18,11 +18,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from llvmlite import ir
 
 from ..butterflies import SymbolicComplex, butterfly, fewest_radices, has_only_small_primes, roots
-from .jit import Routine
+from .jit import ELEMENTS, compiled
 from .pointers import Argument, Pointer
-from .vectors import HAS_AVX512, VECTOR_BYTES, Value, loop
+from .vectors import HAS_AVX512, INDEX, VECTOR_BYTES, VOID, Value, call_at, loop
 
 #: The radices whose butterflies fit in the registers, with two per entry and more for the twiddle factors.
 _RADICES = range(2, 9 if HAS_AVX512 else 8)
@@ -77,7 +78,7 @@ def schedule(length: int, dtype: np.dtype) -> Schedule:
         """Yield the steps depth first, so that each sub-transform is finished while it is in the cache."""
         if stage == len(radices):
             return
-        routine = _STEP.address(np.finfo(dtype).dtype, radices[stage], spans[stage] > 1)
+        routine = _compiled_step(np.finfo(dtype).dtype.name, radices[stage], spans[stage] > 1)
         yield routine, table_starts[stage], spans[stage], first, stop
         parts = spans[stage] * max(1, _CACHED_ENTRIES // spans[stage])
         for start in range(first, stop, parts):
@@ -137,12 +138,6 @@ class VectorLines:
         at = self.vectors + entry * (2 * self.lanes)
         at[0], at[self.lanes] = value.real, value.imag
 
-    def set_several(self, first: Value, z: Complex) -> None:
-        """Set consecutive entries from `first` on, from long vectors that hold several entries end to end."""
-        count = z.real.lanes // self.lanes
-        for i, parts in enumerate(zip(z.real.split(count), z.imag.split(count))):
-            self[first + i] = Complex(*parts)
-
     def vector(self, index: Value) -> Value:
         """Load vector `index`: `2 k` has the real parts of entry `k`, and `2 k + 1` its imaginary parts."""
         return self.vectors.vector(index * self.lanes)
@@ -159,7 +154,7 @@ class VectorLines:
         """Emit the FFT, in place. Afterwards, entry `j` of the result is at `plan.places[j]`."""
         for step in loop(0, plan.steps.shape[0]):
             routine, table, *run = (plan.steps[5 * step + column] for column in range(5))
-            _STEP.call(routine, self.vectors, plan.twiddles + 2 * table, *run)
+            call_at(routine, VOID, self.vectors, plan.twiddles + 2 * table, *run)
 
 
 def _step(
@@ -183,5 +178,11 @@ def _step(
                 lines[entries[p]] = value * Complex.at(twiddles, j * (radix - 1) + (p - 1)) if p else value
 
 
-#: The compiled versions of `_step`, one per precision, radix and value of `is_twiddled`.
-_STEP = Routine(_step, pointers=2, indices=3)
+def _compiled_step(real: str, radix: int, is_twiddled: bool) -> int:
+    """Return the address of one version of `_step`. All kernels call it, so it is compiled only once."""
+
+    def emit(work: ir.Value, twiddles: ir.Value, *run: ir.Value) -> None:
+        _step(radix, is_twiddled, Pointer(work), Pointer(twiddles), *map(Value, run))
+
+    signature = ir.FunctionType(VOID, [ELEMENTS[real].as_pointer()] * 2 + [INDEX] * 3)
+    return compiled(f"fft.step.{real}.{radix}.{is_twiddled}", signature, emit)

@@ -21,7 +21,7 @@ from ..._support.arrays.tree import arrays
 from ..._support.machine.signals import postponed
 from . import machine, store
 from .pointers import Pointer
-from .vectors import BUILDER, DOUBLE, INDEX, SINGLE, WORD, Value, call_external, when
+from .vectors import BUILDER, DOUBLE, INDEX, SINGLE, VOID, WORD, Value, call_external, when
 
 _BYTE = ir.IntType(8)
 #: The C type `PyObject *`, and any other opaque pointer.
@@ -31,7 +31,7 @@ _ARRAY = ir.LiteralStructType([_OBJECT, WORD, INDEX.as_pointer(), INDEX.as_point
 #: The start of NumPy's `PyArray_Descr`, after Python's header: type, kind, char and byteorder.
 _DTYPE = ir.LiteralStructType([_OBJECT, _BYTE, _BYTE, _BYTE])
 #: The LLVM type for each supported dtype. A complex array is seen as an array of its real dtype.
-_ELEMENTS = {"float32": SINGLE, "float64": DOUBLE, "uint32": WORD, "int32": WORD, "int64": INDEX}
+ELEMENTS = {"float32": SINGLE, "float64": DOUBLE, "uint32": WORD, "int32": WORD, "int64": INDEX}
 #: A kernel's return value after it has run.
 _ACCEPTED = WORD(1)
 #: A kernel's return value if an array has the wrong dtype or number of dimensions.
@@ -46,39 +46,40 @@ class Kernel:
     The caller passes arrays, integers, floats and named tuples of those. The function sees them as `Pointer`s
     and `Value`s. One version is compiled per dtype of the first argument, and raises a `TypeError` for arrays
     whose dtype or number of dimensions differs from the first call's. The caller must check their lengths,
-    with `check_shape`.
+    with `check_shape`. Keyword arguments are compile-time constants: each value has a version of its own.
     """
 
     def __init__(self, function: Callable[..., None]) -> None:
         self.function = function
-        self._entries: dict[np.dtype, Callable[..., int]] = {}
+        self.name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+        self._entries: dict[Hashable, Callable[..., int]] = {}
 
-    def __call__(self, *arguments: Any) -> None:
-        dtype = arguments[0].dtype
-        if dtype not in self._entries:
-            self._entries[dtype] = self._entry(arguments)
-        if not self._entries[dtype](arguments):
+    def __call__(self, *arguments: Any, **constants: Any) -> None:
+        version = arguments[0].dtype, *constants.values()
+        if version not in self._entries:
+            name = ".".join([self.name, *(getattr(part, "__name__", str(part)) for part in version)])
+            self._entries[version] = self._entry(name, arguments, constants)
+        if not self._entries[version](arguments):
             raise self._refusal(arguments)
 
-    def _entry(self, arguments: tuple[Any, ...]) -> Callable[..., int]:
+    def _entry(self, name: str, arguments: tuple[Any, ...], constants: dict[str, Any]) -> Callable[..., int]:
         """Compile the kernel for arguments like these, and return its entry point."""
         reals = {x.real.dtype for x in arrays(arguments) if isinstance(x, np.ndarray)}
-        if not all(real.name in _ELEMENTS for real in reals) or sum(real.kind == "f" for real in reals) > 1:
+        if not all(real.name in ELEMENTS for real in reals) or sum(real.kind == "f" for real in reals) > 1:
             raise self._refusal(arguments)
 
         def emit(given: ir.Value) -> ir.Value:
             unpacked = _unpacked(given, arguments)
             with gil_released():
-                self.function(*unpacked)
+                self.function(*unpacked, **constants)
             return _ACCEPTED
 
-        name, signature = _name(self.function, arguments[0].dtype), ir.FunctionType(WORD, [_OBJECT])
-        address = _compiled(name, _kinds(arguments), signature, emit)
+        address = compiled(name, ir.FunctionType(WORD, [_OBJECT]), emit, _kinds(arguments))
         return ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.py_object)(address)
 
     def _refusal(self, arguments: tuple[Any, ...]) -> TypeError:
         found = ", ".join(f"{x.dtype}{list(x.shape)}" for x in arrays(arguments) if isinstance(x, np.ndarray))
-        return TypeError(f"the kernel {_name(self.function)} cannot take the arrays {found}: {_REMEDY}")
+        return TypeError(f"the kernel {self.name} cannot take the arrays {found}: {_REMEDY}")
 
 
 def check_shape(name: str, array: np.ndarray, *shapes: Shape) -> None:
@@ -87,43 +88,13 @@ def check_shape(name: str, array: np.ndarray, *shapes: Shape) -> None:
         raise ValueError(f"{name} must have shape {shapes[0]}, got {array.shape}: {_REMEDY}")
 
 
-class Routine:
-    """A compiled function that kernels call by address, so that it is compiled only once for all of them.
-
-    The function's arguments are its compile-time constants, then `pointers` pointers to floats, and then
-    `indices` run-time integers.
-    """
-
-    def __init__(self, function: Callable[..., None], pointers: int, indices: int) -> None:
-        self.function, self._pointers, self._indices = function, pointers, indices
-
-    def address(self, real: np.dtype, *constants: int) -> int:
-        """Return the address of the version for this dtype and these constants, compiling it if needed."""
-
-        def emit(*given: ir.Value) -> None:
-            pointers, indices = given[: self._pointers], given[self._pointers :]
-            self.function(*constants, *map(Pointer, pointers), *map(Value, indices))
-
-        name = _name(self.function, real, *constants)
-        return _compiled(name, (), self._signature(_ELEMENTS[real.name]), emit)
-
-    def call(self, address: Value, *arguments: Any) -> None:
-        """Emit a call of the version at `address`."""
-        builder, signature = BUILDER.get(), self._signature(arguments[0].element)
-        function = builder.inttoptr(address.emitted, signature.as_pointer())
-        builder.call(function, [x.emitted for x in arguments])
-
-    def _signature(self, real: ir.Type) -> ir.FunctionType:
-        return ir.FunctionType(ir.VoidType(), [real.as_pointer()] * self._pointers + [INDEX] * self._indices)
-
-
 #: A function that emits a body, given the LLVM parameters. It returns the body's result, or `None` for void.
 Emit = Callable[..., ir.Value | None]
 #: The address of each function that this process has loaded, by name.
 _ADDRESSES: dict[str, int] = {}
 
 
-def _compiled(name: str, kinds: Hashable, signature: ir.FunctionType, emit: Emit) -> int:
+def compiled(name: str, signature: ir.FunctionType, emit: Emit, kinds: Hashable = ()) -> int:
     """Return the address of a function: already loaded, read from the disk cache, or newly compiled."""
     with postponed(), machine.COMPILER_LOCK:  # an interruption would leave LLVM inconsistent
         if name not in _ADDRESSES:
@@ -158,10 +129,6 @@ def _module(name: str, signature: ir.FunctionType, emit: Emit) -> ir.Module:
     else:
         builder.ret(result)
     return module
-
-
-def _name(function: Callable[..., None], *variant: object) -> str:
-    return ".".join([function.__module__.rpartition(".")[2], function.__name__, *map(str, variant)])
 
 
 def _kinds(argument: object) -> Hashable:
@@ -202,7 +169,7 @@ def _pointer_into(array: ir.Value, example: np.ndarray) -> Pointer:
         builder.ret(_REFUSED)
     axes = range(example.ndim)
     return Pointer(
-        builder.bitcast(data, _ELEMENTS[real.name].as_pointer()),
+        builder.bitcast(data, ELEMENTS[real.name].as_pointer()),
         [Pointer(shape)[axis] for axis in axes],
         [Pointer(strides)[axis] // real.itemsize for axis in axes],
     )
@@ -220,4 +187,4 @@ def gil_released() -> Iterator[None]:
     """The code that is emitted within the block runs without the GIL."""
     thread_state = call_external("PyEval_SaveThread", _OBJECT)
     yield
-    call_external("PyEval_RestoreThread", ir.VoidType(), thread_state)
+    call_external("PyEval_RestoreThread", VOID, thread_state)

@@ -13,7 +13,9 @@ unrolled. Each `Value` and `Pointer`, including array shapes, exists only at run
 `when`.
 """
 
+import functools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -24,16 +26,14 @@ from ..._support.arrays import Shape
 from ..._support.arrays.host import HOST
 from .. import butterflies
 from . import fft, noise, rows
-from .columns import Columns
+from .columns import PREFETCH_ROWS, Block, LaneOffsets, Offsets, prefetch_block
 from .fft import Complex, VectorLines
 from .jit import Kernel
-from .matrix import PREFETCH_ROWS, load_block, store_whole_block
-from .noise import BLOCKS_AT_ONCE, field_keys, scaled_normals, words_of
 from .output import Output
 from .passes import Inputs, TorusKernels, TwoPasses, amplitude_rows
 from .pointers import Argument, Pointer
 from .tasks import Workers, in_runs
-from .vectors import INDEX, WORD, Value, joined, lane_numbers, loop, minimum, when, where
+from .vectors import WORD, Value, loop, minimum, where
 
 #: The longest period for `ShortLine`. Up to it, one field costs little more than the call, despite idle
 #: lanes.
@@ -57,9 +57,7 @@ class ShortLine(TorusKernels):
         def task(first: int, stop: int) -> None:
             amplitudes = amplitude_rows(torus.part(HOST, first, stop - first))
             spectra = noise.scaled(source.part(HOST, first, stop - first), amplitudes, workers=1)
-            rows.to_fields(
-                spectra[None], self.plan.complex.work_space(), self.plan, output, first, spectra[:0]
-            )
+            rows.to_fields(spectra[None], self.plan, output, first)
 
         in_runs(task, source.count, torus.noise_size // 2, fft.lanes(self.dtype), workers)
 
@@ -73,133 +71,103 @@ class ShortLine(TorusKernels):
         in_runs(task, len(x), torus.noise_size // 2, fft.lanes(self.dtype), workers)
 
 
-class _FourStepTables(NamedTuple):
-    """The width and the twiddle factors of a long line's matrix. Below, `w = exp(2 pi i / period)`."""
+class _MirroredBlock(Block):
+    """A block of one long line's matrix. Entry `(i, j)` has the signed frequency `rows[i] + j`.
 
-    #: The length of the transform along the rows.
-    width: Argument
-    #: `w ** (row * lane)`, with shape `(height, lanes)`.
-    within_block: Argument
+    The frequencies are negative in the lower half of the matrix, whose entries are therefore conjugates.
+    """
+
+    def _frequencies(self, row: Value) -> Value:
+        k = self.columns + self.rows[row]
+        return where(k < 0, k.like(0) - k, k)
+
+    def _own_amplitudes(self) -> Pointer:
+        return self.stored.part(self.fields.lane(0) % self.stored.shape[0])
+
+    def counters(self, row: Value) -> Value:
+        return self._frequencies(row).convert("trunc", WORD)
+
+    def oriented(self, row: Value, z: Complex) -> Complex:
+        return Complex(z.real, where(self.rows[row] < 0, -z.imag, z.imag))
+
+    def prefetch(self, row: Value) -> None:
+        for lane in 0, self.stored.lanes - 1:
+            self._own_amplitudes().prefetch(self._frequencies(row).lane(lane))
+
+    def amplitudes(self, row: Value) -> Value:
+        return LaneOffsets(self._frequencies(row), parts=1).load(self._own_amplitudes())[0]
+
+    def rows_of(self, xi: Pointer) -> Iterator[tuple[Value, LaneOffsets, Pointer]]:
+        normals = xi.part(self.fields.lane(0))
+        for row in loop(0, self.height):
+            self.prefetch(row + PREFETCH_ROWS)
+            ahead = 2 * self._frequencies(row + PREFETCH_ROWS)
+            prefetch_block(normals + minimum(ahead.lane(0), ahead.lane(xi.lanes - 1)))
+            yield row, LaneOffsets(2 * self._frequencies(row), parts=2), normals
+
+
+class _RowPass(NamedTuple):
+    """The tables for the row pass of a long line. Below, `w = exp(2 pi i / period)`."""
+
+    #: The `rows.RealSchedule` of the FFT along the rows.
+    plan: Argument
+    #: The number of rows.
+    height: Argument
+    #: `w ** (column * lane)`, with shape `(columns, lanes)`.
+    by_lane: Argument
     #: `w ** k` for the multiples `k` of `2**_FINE_BITS`.
     coarse: Argument
     #: `w ** k` for `k < 2**_FINE_BITS`.
     fine: Argument
 
-    def twiddled(self, z: Complex, row: Value, column: Value) -> Complex:
-        """Multiply one row of the block at `column` by the factors `w ** (row * (column + lane))`."""
-        power, lanes = row * column, z.real.lanes
-        root = Complex.at(self.coarse, power >> _FINE_BITS) * Complex.at(self.fine, power & 2**_FINE_BITS - 1)
-        within = self.within_block + row * (2 * lanes)
-        return z * Complex.from_pairs(within.vector(0), within.vector(lanes)) * root
+    def twiddle(self, lines: VectorLines, first_row: Value) -> None:
+        """Multiply the rows in `lines` by the twiddle factors `w ** (column * (first_row + lane))`."""
+        for column in loop(0, self.by_lane.shape[0]):
+            k, by_lane = column * first_row, self.by_lane.part(column)
+            root = Complex.at(self.coarse, k >> _FINE_BITS) * Complex.at(self.fine, k & 2**_FINE_BITS - 1)
+            lines[column] *= Complex.from_pairs(by_lane.vector(0), by_lane.vector(lines.lanes)) * root
 
-
-class _Entries:
-    """The frequencies of `count` rows of a block, and their indices `stored` in the line's half spectrum.
-
-    The vectors hold the rows end to end, so they have `count * lanes` lanes.
-    """
-
-    def __init__(self, task: Columns, row: Value, count: int, column: Value) -> None:
-        width, lanes = task.layout.width, task.work.lanes
-        self._amplitudes = task.amplitudes.part(task.first_field % task.amplitudes.shape[0])
-        self.period = (task.plan.length * width).convert("trunc", WORD)
-        self._starts = [((row + i) * width + column).convert("trunc", WORD) for i in range(count)]
-        self._steps_ahead = [(PREFETCH_ROWS * width + end).convert("trunc", WORD) for end in (0, lanes - 1)]
-        self.frequencies = joined([lane_numbers(lanes) + start for start in self._starts])
-        self.is_conjugate = self.frequencies > self.period >> 1
-        self.stored = self._stored(self.frequencies)
-
-    def amplitudes(self) -> Value:
-        return self.gather(self._amplitudes)[0]
-
-    def gather(self, array: Pointer, size: int = 1) -> list[Value]:
-        """Load the entries from a half spectrum with `size` reals per frequency, as one vector per real."""
-        offsets = self.offsets(array, size)
-        return [(array + part).gather(offsets, self.stored.lanes) for part in range(size)]
-
-    def offsets(self, array: Pointer, size: int) -> Pointer:
-        """Return a table of the entries' offsets in `array`, and prefetch those of a later row."""
-        for start in self._starts:
-            for step in self._steps_ahead:
-                array.prefetch(size * self._stored(start + step).convert("zext", INDEX))
-        table = Pointer.on_stack(INDEX, self.stored.lanes)
-        table[0] = size * self.stored.convert("zext", INDEX)
-        return table
-
-    def oriented(self, z: Complex) -> Complex:
-        """Conjugate the lanes whose frequency exceeds half the period."""
-        return Complex(z.real, where(self.is_conjugate, -z.imag, z.imag))
-
-    def _stored(self, k: Value) -> Value:
-        """Return `min(k, period - k)`, clipped to the half spectrum so that padding stays within bounds."""
-        return minimum(minimum(k, k.like(self.period) - k), self.period >> 1)
-
-
-def _finish_block(spectrum: Pointer, lines: VectorLines, task: Columns, column: Value) -> None:
-    """Transform the block in `lines`, multiply by the twiddle factors, and store it in `spectrum`."""
-    lines.transform(task.plan)
-    store_whole_block(
-        spectrum, column, lambda row: task.layout.twiddled(lines[task.plan.places[row]], row, column)
-    )
+    def positions(self, line: Pointer, first_row: Value) -> Iterator[tuple[Value, Value]]:
+        """Emit a loop that yields each column of the matrix, and its position in the line for `first_row`."""
+        for column in loop(0, (line.shape[0] + self.height - 1) // self.height):
+            at = column * self.height + first_row
+            for end in 0, line.lanes - 1:
+                line.prefetch(at + end + PREFETCH_ROWS * self.height)
+            yield column, at
 
 
 @Kernel
-def _from_seed(spectrum: Pointer, task: Columns, states: Pointer, first_block: Value) -> None:
-    """Fill the task's columns with the FFT of noise times amplitudes, times the twiddle factors.
-
-    `states` is from `noise.states_of`, and `first_block` is the counter of the first pair of normals.
-    """
-    lines, keys = VectorLines(task.work), field_keys(states, task.first_field)
-    count = BLOCKS_AT_ONCE // lines.lanes
-    for column in loop(task.first, task.stop, lines.lanes):
-        for row in loop(0, task.plan.length, count):
-            entries = _Entries(task, row, count, column)
-            blocks = entries.stored + first_block.convert("trunc", WORD)
-            z = scaled_normals(words_of(keys, blocks), entries.amplitudes())
-            lines.set_several(row, entries.oriented(z))
-        _finish_block(spectrum, lines, task, column)
+def _to_line(spectra: Pointer, output: Output, work: Pointer, tables: _RowPass, first_row: Value) -> None:
+    """Twiddle and invert `spectra`, the rows of the matrix from `first_row` on, into one field."""
+    lines, line = VectorLines(work), output.fields.part(0)
+    for first, count, starts in rows.row_groups(spectra):
+        rows.read_tiles(spectra, starts, 2 * spectra.shape[2], lines.set_vector)
+        tables.twiddle(lines, first_row + first)
+        rows.invert(lines, tables.plan)
+        for column, at in tables.positions(line, first_row + first):
+            output.store(
+                line, minimum(at + count, line.shape[0]), at, lines.vector(tables.plan.places[column])
+            )
 
 
 @Kernel
-def _from_normals(spectrum: Pointer, task: Columns, xi: Pointer) -> None:
-    """Work like `_from_seed`, but read the normals from `xi`, which has one row per field."""
-    lines, xi = VectorLines(task.work), xi.part(task.first_field)
-    for column in loop(task.first, task.stop, lines.lanes):
-        for row in loop(0, task.plan.length):
-            entries = _Entries(task, row, 1, column)
-            lines[row] = entries.oriented(Complex(*entries.gather(xi, 2)).scaled(entries.amplitudes()))
-        _finish_block(spectrum, lines, task, column)
+def _from_line(spectra: Pointer, line: Pointer, work: Pointer, tables: _RowPass, first_row: Value) -> None:
+    """Transform one field along the rows of the matrix from `first_row` on, and twiddle, into `spectra`."""
 
+    def read(row: Value, store: rows.Store) -> None:
+        for column, at in tables.positions(line, row):
+            store(column, line.vector_before(line.shape[0], at))
 
-@Kernel
-def _to_normals(spectrum: Pointer, task: Columns, xi: Pointer) -> None:
-    """Apply the transpose of `_from_normals`, writing into `xi`."""
-    lines, plan, xi = VectorLines(task.work), task.plan, xi.part(task.first_field)
-    for column in loop(task.first, task.stop, lines.lanes):
-        load_block(lines, spectrum, column, task.stop, plan.length)
-        for row in loop(0, plan.length):
-            lines[row] = task.layout.twiddled(lines[row], row, column)
-        lines.transform(plan)
-        columns = lane_numbers(lines.lanes) + column.convert("trunc", WORD)
-        # Columns 0 and width / 2 hold both members of each conjugate pair, so `from_line` did not double
-        # them. Here one member is doubled, and the other is not written.
-        is_edge = columns.equals(0) | (2 * columns).equals(task.layout.width.convert("trunc", WORD))
-        for row in loop(0, plan.length):
-            entries = _Entries(task, row, 1, column)
-            scale, k = entries.amplitudes(), entries.frequencies
-            has_conjugate = k.differs(0) & (2 * k).differs(entries.period)
-            z = lines[plan.places[row]].conjugate().scaled(where(is_edge & has_conjugate, 2 * scale, scale))
-            is_repeated = is_edge & entries.is_conjugate
-            offsets, z = entries.offsets(xi, 2), entries.oriented(z)
-            for lane in range(lines.lanes):
-                with when((column + lane < task.stop) & ~is_repeated.lane(lane)):
-                    xi[offsets[lane]], xi[offsets[lane] + 1] = z.real.lane(lane), z.imag.lane(lane)
+    for first, count, _ in rows.row_groups(spectra):
+        result = rows.transform(functools.partial(read, first_row + first), work, tables.plan)
+        tables.twiddle(result, first_row + first)
+        rows.write_tiles(spectra, first, count, result)
 
 
 class LongLine(TwoPasses):
     """The products of a long one-dimensional `Torus` operator, by the four-step FFT."""
 
-    from_seed, from_normals, to_normals = _from_seed, _from_normals, _to_normals
+    block = _MirroredBlock
     shares_matrix = False
 
     @staticmethod
@@ -209,26 +177,32 @@ class LongLine(TwoPasses):
 
     def __init__(self, torus: Shape, shape: Shape, folded: bool, dtype: np.dtype) -> None:
         period, (height, width), fine = torus[0], _most_square_factors(torus[0]), 2**_FINE_BITS
-        powers = np.outer(range(height), range(fft.lanes(dtype))), np.arange(0, period, fine), np.arange(fine)
-        fold = _FourStepTables(width, *(butterflies.roots(steps % period, period, dtype) for steps in powers))
-        super().__init__(fft.schedule(height, dtype), fold, height, width // 2 + 1)
-        self.along = rows.schedule(width, dtype)
+        starts, columns = np.arange(0, period, width), np.arange(width // 2 + 1)
+        layout = Offsets.of(np.where(2 * starts < period, starts, starts - period), columns)
+        super().__init__(fft.schedule(height, dtype), layout, height)
+        powers = np.outer(columns, range(self.lanes)), np.arange(0, period, fine), np.arange(fine)
+        roots = (butterflies.roots(steps % period, period, dtype) for steps in powers)
+        self.tables = _RowPass(rows.schedule(width, dtype), height, *roots)
+
+    def adjoint(self, torus: Torus, x: np.ndarray, xi: np.ndarray, workers: Workers) -> None:
+        super().adjoint(torus, x, xi, workers)
+        # Columns 0 and width / 2 hold both members of each conjugate pair, so the row pass left them single.
+        width, spectra = self.tables.plan.size, xi[:, : torus.noise_size].view(self.dtype)
+        step = width if width % 2 else width // 2
+        spectra[:, step : (torus.torus[0] + 1) // 2 : step] *= 2
 
     def from_inputs(self, spectra: np.ndarray, fields: range, inputs: Inputs, workers: Workers) -> None:
-        (line,) = inputs(fields, 0, self.height * self.along.size)
-
-        def task(first: int, stop: int) -> None:
-            work = self.along.complex.work_space(2)
-            rows.from_line(spectra[None, first:stop], line, work, self.along, first, self.height)
-
-        in_runs(task, self.height, self.width, self.lanes, workers)
+        (line,) = inputs(fields, 0, self.height * self.tables.plan.size)
+        self._row_pass(_from_line, spectra, line, workers)
 
     def to_output(self, spectra: np.ndarray, fields: range, output: Output, workers: Workers) -> None:
-        line = output._replace(fields=output.fields[fields.start : fields.stop])
+        self._row_pass(_to_line, spectra, output._replace(fields=output.fields[fields.start :]), workers)
 
+    def _row_pass(self, kernel: Kernel, spectra: np.ndarray, line: object, workers: Workers) -> None:
         def task(first: int, stop: int) -> None:
-            work = self.along.complex.work_space()
-            rows.to_line(spectra[None, first:stop], work, self.along, line, first, self.height)
+            kernel(
+                spectra[None, first:stop], line, self.tables.plan.complex.work_space(2), self.tables, first
+            )
 
         in_runs(task, self.height, self.width, self.lanes, workers)
 

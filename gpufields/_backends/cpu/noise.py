@@ -10,7 +10,6 @@ loops are unrolled. Each `Value` and `Pointer`, including array shapes, exists o
 and `when`.
 """
 
-import functools
 import math
 from collections.abc import Callable, Iterator
 
@@ -24,7 +23,7 @@ from ..._support.arrays import Precision
 from .fft import Complex, complex_dtype
 from .jit import Kernel
 from .pointers import Pointer
-from .tasks import VALUES_PER_TASK, Workers, in_threads
+from .tasks import VALUES_PER_TASK, Workers, in_tiles
 from .vectors import INDEX, SINGLE, VECTOR_BYTES, WORD, Value, joined, lane_numbers, loop, minimum, where
 
 #: The two 32-bit words of a key, of a block's counter or of Threefry's result; scalars or vectors.
@@ -34,8 +33,10 @@ WORD_LANES = VECTOR_BYTES // 4
 #: The number of blocks that Box–Muller converts together. Its steps depend on each other, so four vectors are
 #: interleaved to hide their latency.
 BLOCKS_AT_ONCE = 4 * WORD_LANES
-#: The number of blocks that `_fill_row` takes through one stage before it starts the next.
+#: The number of blocks that `normals_in_stages` takes through one stage before it starts the next.
 _BLOCKS_PER_STAGE = 4 * BLOCKS_AT_ONCE
+#: The number of independent vectors per iteration of the Threefry loop: enough to fill four execution units.
+_THREEFRY_VECTORS = 8
 
 
 def states_of(stream: Stream) -> np.ndarray:
@@ -47,37 +48,42 @@ def states_of(stream: Stream) -> np.ndarray:
 
 
 def field_keys(states: Pointer, fields: Value) -> Words:
-    """Emit the keys `threefry(seed, index)` of `fields`, a scalar or vector of positions in the batch."""
-    has_own = states.shape[0] > 1
-    rows, steps = where(has_own, 4 * fields, 0), where(has_own, 0, fields).convert("trunc", WORD)
-    if fields.lanes:
-        table = Pointer.on_stack(INDEX, fields.lanes)
-        table[0] = rows
-        state = [(states + word).gather(table, fields.lanes) for word in range(4)]
-    else:
-        state = [states[rows + word] for word in range(4)]
+    """Emit the keys `threefry(seed, index)` of `fields`, a vector of positions in the batch."""
+    has_own, rows = states.shape[0] > 1, Pointer.on_stack(INDEX, fields.lanes)
+    rows[0], steps = where(has_own, 4 * fields, 0), where(has_own, 0, fields).convert("trunc", WORD)
+    state = [(states + word).gather(rows, fields.lanes) for word in range(4)]
     low = steps + state[3]
     return threefry(state[0], state[1], where(low < steps, low.like(1), 0) + state[2], low)
 
 
-def scaled_normals(words: Words, scale: Value) -> Complex:
-    """Emit the Box–Muller transform of two random words, times `scale`."""
-    return _from_polar(scale * _radius(words[0], scale.element), words[1])
+def normals_in_stages(
+    count: Value,
+    like: Pointer,
+    keys: Words,
+    counters_at: Callable[[Value], Words],
+    scale_at: Callable[[Value], Value],
+) -> Iterator[tuple[Value, Complex]]:
+    """Emit a loop over `count` blocks, which yields `i` and the `BLOCKS_AT_ONCE` blocks from `i` on.
 
-
-def words_of(keys: Words, blocks: Value) -> Words:
-    """Emit the two random words for each 32-bit counter in `blocks`."""
-    return threefry(*keys, blocks.like(0), blocks)
-
-
-def interleaved_words(keys: Words, counters: list[Words]) -> Iterator[Words]:
-    """Emit Threefry for each vector of counters, with each step emitted for all vectors before the next.
-
-    A NumPy array of objects does the interleaving, at compile time. Given one very long vector instead, LLVM
-    would finish its registers one after another.
+    `counters_at(i)` gives one vector of counters from block `i` on, and `scale_at(i)` one vector of factors
+    for the normals, which have the precision of `like`. Threefry and Box–Muller have separate loops, because
+    a processor cannot overlap the iterations of one long loop.
     """
-    high, low = np.array(counters, object).T
-    return zip(*threefry(*keys, high, low))
+    x0, x1, factors = (Pointer.on_stack(kind, _BLOCKS_PER_STAGE) for kind in (WORD, WORD, like.element))
+    for first in loop(0, count, _BLOCKS_PER_STAGE):
+        size = minimum(count - first, _BLOCKS_PER_STAGE)
+        for at in loop(0, size, _THREEFRY_VECTORS * WORD_LANES):
+            starts = [at + k * WORD_LANES for k in range(_THREEFRY_VECTORS)]
+            # NumPy's arrays of objects emit each step for all vectors before the next step. Given one very
+            # long vector instead, LLVM would finish its registers one after another.
+            high, low = np.array([counters_at(first + start) for start in starts], object).T
+            for start, *words in zip(starts, *threefry(*keys, high, low)):
+                x0[start], x1[start] = words
+        for at in loop(0, size, like.lanes):
+            factors[at] = scale_at(first + at)
+        for at in loop(0, size, BLOCKS_AT_ONCE):
+            radial, angular, factor = (x.vector(at, BLOCKS_AT_ONCE) for x in (x0, x1, factors))
+            yield first + at, _from_polar(factor * _radius(radial, like.element), angular)
 
 
 def _radius(x0: Value, real: ir.Type) -> Value:
@@ -116,80 +122,26 @@ def _from_polar(radius: Value, x1: Value) -> Complex:
     return Complex(where(is_odd, -sin, cos), where(is_odd, cos, sin)).scaled(radius.negated_by(quarters))
 
 
-def _fill_row(
-    row: Pointer, keys: Words, counters_at: Callable[[Value], Words], scale: Pointer | None
-) -> None:
-    """Fill a complex row with normals, times `scale` if that is given.
-
-    `counters_at(i)` gives the vector of counters for the blocks from `i` on. Threefry, Box–Muller and the
-    store have separate loops, since in one long loop LLVM would compute the vectors one after another.
-    """
-    size, values = row.shape[0], Pointer.on_stack(row.element, 2 * _BLOCKS_PER_STAGE)
-    x0, x1, factors = (Pointer.on_stack(kind, _BLOCKS_PER_STAGE) for kind in (WORD, WORD, row.element))
-    for first in loop(0, size, _BLOCKS_PER_STAGE):
-        count = minimum(size - first, _BLOCKS_PER_STAGE)
-        for at in loop(0, count, BLOCKS_AT_ONCE):
-            starts = [at + part for part in range(0, BLOCKS_AT_ONCE, WORD_LANES)]
-            counters = [counters_at(first + start) for start in starts]
-            for start, words in zip(starts, interleaved_words(keys, counters)):
-                x0[start], x1[start] = words
-            for start in (at + part for part in range(0, BLOCKS_AT_ONCE, row.lanes)):
-                factors[start] = scale.vector_before(size, first + start) if scale else row.zeros() + 1.0
-        for at in loop(0, count, BLOCKS_AT_ONCE):
-            radial, angular, factor = (x.vector(at, BLOCKS_AT_ONCE) for x in (x0, x1, factors))
-            values[2 * at] = joined(scaled_normals((radial, angular), factor).pairs())
-        for at in loop(0, 2 * count, row.lanes):
+def _fill_row(row: Pointer, keys: Words, counters_at: Callable[[Value], Words]) -> None:
+    """Fill a complex row with normals. `counters_at(i)` gives a vector of counters from block `i` on."""
+    size, values = row.shape[0], Pointer.on_stack(row.element, 2 * BLOCKS_AT_ONCE)
+    for first, z in normals_in_stages(size, row, keys, counters_at, lambda _: row.zeros() + 1.0):
+        values[0] = joined(z.pairs())  # LLVM would compute each vector only just before a masked store
+        for at in loop(0, 2 * minimum(size - first, BLOCKS_AT_ONCE), row.lanes):
             row.store_before(2 * size, 2 * first + at, values.vector(at))
 
 
 @Kernel
-def _fill(out: Pointer, scale: Pointer, states: Pointer, first_field: Value, first_block: Value) -> None:
-    """Fill `out[i, j]` with block `first_block + j` of field `first_field + i`, times `scale[i, j]`.
-
-    `scale` may have a single row, which all fields share.
-    """
+def _fill(out: Pointer, states: Pointer, first_field: Value, first_block: Value) -> None:
+    """Fill `out[i, j]` with block `first_block + j` of field `first_field + i`."""
 
     def counters_at(at: Value) -> Words:
         low = lane_numbers(WORD_LANES) + (first_block + at).convert("trunc", WORD)
         return low.like(0), low
 
     for row in loop(0, out.shape[0]):
-        keys = field_keys(states, first_field + row)
-        _fill_row(out.part(row), keys, counters_at, scale.part(row % scale.shape[0]))
-
-
-def scaled(source: Source, scale: np.ndarray, workers: Workers) -> np.ndarray:
-    """Return each field's first normals as complex numbers, times `scale`, with shape `(count, size)`.
-
-    `scale` has the shape `(count, size)` or `(1, size)`.
-    """
-    dtype, size = complex_dtype(source.dtype), scale.shape[1]
-    if not isinstance(source, Stream):
-        return source.xi[:, : 2 * size].view(dtype) * scale
-    out = np.empty((source.count, size), dtype)
-    _fill_in_threads(out, scale, source, workers)
-    return out
-
-
-def _fill_in_threads(out: np.ndarray, scale: np.ndarray | None, stream: Stream, workers: Workers) -> None:
-    count, size = out.shape
-    rows_per_task, tasks_per_row = max(1, VALUES_PER_TASK // max(size, 1)), math.ceil(size / VALUES_PER_TASK)
-
-    def task(index: int) -> None:
-        row, at = index // tasks_per_row * rows_per_task, index % tasks_per_row * VALUES_PER_TASK
-        rows, columns = slice(row, row + rows_per_task), slice(at, at + VALUES_PER_TASK)
-        if scale is None:
-            factors = _ones(out.real.dtype)
-        else:
-            factors = scale[rows if len(scale) > 1 else slice(None), columns]
-        _fill(out[rows, columns], factors, states_of(stream), row, stream.offset // 2 + at)
-
-    in_threads(task, math.ceil(count / rows_per_task) * tasks_per_row, workers)
-
-
-@functools.cache
-def _ones(dtype: np.dtype) -> np.ndarray:
-    return np.ones((1, VALUES_PER_TASK), dtype)
+        high, low = field_keys(states, (first_field + row).spread(1))
+        _fill_row(out.part(row), (high.lane(0), low.lane(0)), counters_at)
 
 
 def normals(stream: Stream, size: int, workers: Workers, out: np.ndarray | None = None) -> np.ndarray:
@@ -197,8 +149,25 @@ def normals(stream: Stream, size: int, workers: Workers, out: np.ndarray | None 
     blocks, wanted = blocks_for(stream.offset, size)
     if out is None or 2 * len(blocks) != size:
         out = np.empty((stream.count, 2 * len(blocks)), stream.dtype)
-    _fill_in_threads(out.view(complex_dtype(stream.dtype)), None, stream, workers)
+    pairs = out.view(complex_dtype(stream.dtype))
+
+    def task(fields: slice, columns: slice) -> None:
+        _fill(pairs[fields, columns], states_of(stream), fields.start, blocks.start + columns.start)
+
+    in_tiles(task, stream.count, len(blocks), VALUES_PER_TASK, workers)
     return out if out.shape[1] == size else out[:, wanted]
+
+
+def scaled(source: Source, scale: np.ndarray, workers: Workers) -> np.ndarray:
+    """Return each field's first normals as complex numbers, times `scale`, with shape `(count, size)`.
+
+    `scale` has the shape `(count, size)` or `(1, size)`.
+    """
+    dtype, size = complex_dtype(source.dtype), 2 * scale.shape[1]
+    if not isinstance(source, Stream):
+        return source.xi[:, :size].view(dtype) * scale
+    z = normals(source, size, workers).view(dtype)
+    return np.multiply(z, scale, out=z)
 
 
 @Kernel
@@ -209,7 +178,7 @@ def _fill_lines(out: Pointer, keys: Pointer, blocks: Pointer) -> None:
     """
     for row in loop(0, out.shape[0]):
         key = keys.part(row)[0], keys.part(row)[1]
-        _fill_row(out.part(row), key, lambda at: (blocks.vector(at), blocks.part(1).vector(at)), None)
+        _fill_row(out.part(row), key, lambda at: (blocks.vector(at), blocks.part(1).vector(at)))
 
 
 class LatticeNoise:
@@ -217,7 +186,7 @@ class LatticeNoise:
 
     def __init__(self, lines: NoiseLines, dtype: Precision) -> None:
         self._keys, self._size, self._dtype = np.stack(lines.keys(), axis=1), lines.along.steps, dtype
-        self._blocks = np.zeros((2, self._size + BLOCKS_AT_ONCE), np.uint32)
+        self._blocks = np.zeros((2, self._size + _BLOCKS_PER_STAGE), np.uint32)
         self._blocks[:, : self._size] = lines.along.counters()
 
     def __call__(self, first: int = 0, stop: int | None = None) -> np.ndarray:

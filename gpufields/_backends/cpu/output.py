@@ -1,9 +1,10 @@
 """The last step of a draw on the CPU: writing the rows of the fields, and adding their other parts.
 
 While a row is still in registers it gains the mean and the smooth, long-range part of the field, which saves
-a pass over memory. The smooth part is interpolated along the row: the row is divided into equal *panels*, and
-one matrix maps the values at a panel's `order` Chebyshev *nodes* to its `width` points. Rows are contiguous.
-They are written in *strips* a few SIMD vectors wide, one *tile* of a few rows at a time.
+a pass over memory. The smooth part is interpolated along the last two axes, which form a *plane*. Each axis
+is divided into equal *panels*, and one matrix maps the values at a panel's `order` Chebyshev *nodes* to its
+`width` points. As in the FFT, each SIMD lane holds one row. A *tile* of a few columns is summed in registers,
+transposed there, and stored.
 
 The functions that take a `Value` or a `Pointer` are kernel code: Python that runs once, to emit LLVM
 instructions (see `vectors.py`). Python integers, such as `lanes`, are compile-time constants, and `range`
@@ -11,29 +12,41 @@ loops are unrolled. Each `Value` and `Pointer`, including array shapes, exists o
 and `when`.
 """
 
-import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._operators.axes import Panels
+from ..._operators.axes import Maps, Panels, apply_maps
+from ..._support.arrays.ops import ArrayOps
 from .jit import Kernel, check_shape
-from .matmul import add_products
-from .pointers import Argument, Pointer
-from .symmetric_panels import SymmetricPanel, even_and_odd_weights
+from .pointers import Argument, Pointer, first_lanes
 from .tasks import Workers, in_runs
-from .vectors import HAS_AVX512, VECTOR_BYTES, Value, Variable, either, loop, minimum, when
+from .vectors import HAS_AVX512, VECTOR_BYTES, Value, Variable, loop, minimum, transposed, when, where
 
-#: The width of a strip, in vectors.
-_STRIP_VECTORS = 2
-#: The fewest points in a panel that the kernels interpolate. Narrower panels would waste most of a strip.
+#: The number of columns in a tile. Their sums take half of the registers.
+TILE_COLUMNS = 16 if HAS_AVX512 else 8
+#: The fewest points in a panel of the last axis for the kernels. Narrower panels would waste most of a tile.
 _MIN_PANEL_WIDTH = 16
-#: The number of rows in a tile, whose sums are all held in registers.
-_TILE_ROWS = 8 if HAS_AVX512 else 4
 #: The number of vectors to prefetch ahead in each row.
 _PREFETCH_VECTORS = 4
+
+
+class _Axis(NamedTuple):
+    """The interpolation along one axis of `size` points, in panels of `width` points."""
+
+    #: The transposed matrix, with shape `(order, width)` and a margin of `TILE_COLUMNS` zeros on both sides.
+    weights: Argument
+    width: Argument
+    size: Argument
+
+    @classmethod
+    def of(cls, panels: Panels) -> "_Axis":
+        width, order = panels.matrix.shape
+        weights = np.zeros((order, width + 2 * TILE_COLUMNS), panels.matrix.dtype)
+        weights[:, TILE_COLUMNS:-TILE_COLUMNS] = panels.matrix.T
+        return cls(weights, width, panels.size)
 
 
 class Output(NamedTuple):
@@ -45,15 +58,15 @@ class Output(NamedTuple):
     accumulates: Argument
     #: A constant to add, as a float64.
     mean: Argument
-    #: The transposed interpolation matrix, with shape `(order, width)` padded to whole strips. It has no rows
-    #: if there is no smooth part.
-    weights: Argument
-    #: The smooth part's values at the nodes, with shape `(rows, panels * order)`.
+    #: The smooth part's values at the nodes, as one matrix per plane. It is empty if there is no such part.
     nodes: Argument
-    #: The number of points in a panel. Without a smooth part, the whole row is one panel.
-    width: Argument
-    #: The weights of a `SymmetricPanel`, which take the place of `weights` unless they are empty.
-    symmetric_weights: Argument
+    #: The `_Axis` that runs down the columns of a plane, and the one that runs along its rows.
+    down: Argument
+    along: Argument
+
+    def work_space(self) -> np.ndarray:
+        """Allocate memory for `write_rows`: a vector per node of a row, and two more for alignment."""
+        return np.empty((self.nodes.shape[2] + 2, VECTOR_BYTES // self.nodes.itemsize), self.nodes.dtype)
 
     def store(self, row: Pointer, end: Value, column: Value, vector: Value) -> None:
         """Emit a store of one vector at `column`, before `end`. It gains the mean, but no smooth part."""
@@ -63,122 +76,103 @@ class Output(NamedTuple):
         row.store_before(end, column, total.get())
 
 
-def is_wide_enough(width: int, order: int) -> bool:
-    """Whether the kernels interpolate along the rows on panels of `width` points and `order` nodes."""
-    return width >= _MIN_PANEL_WIDTH
+def can_interpolate(maps: Maps) -> bool:
+    """Whether the kernels take over the last steps of these maps, from a smooth part's nodes to the grid."""
+    return len(maps) > 1 and isinstance(maps[-1], Panels) and len(maps[-1].matrix) >= _MIN_PANEL_WIDTH
 
 
-def output_to(
-    fields: np.ndarray, accumulates: bool, mean: float = 0.0, panels: Panels | None = None, nodes: Any = None
-) -> Output:
-    """Build the `Output` for the contiguous array `fields`.
-
-    If `panels` is given, it interpolates the values `nodes` along the rows, and the result is added.
-    """
+def output_to(fields: np.ndarray, accumulates: bool, mean: float = 0.0) -> Output:
+    """Build the `Output` for the contiguous array `fields`, without a smooth part."""
     rows = fields.reshape(-1, fields.shape[-1])
-    if panels is None:
-        return Output(rows, accumulates, mean, rows[:0, :0], rows[:, :0], rows.shape[1], rows[None, :0])
-    (width, order), strip = panels.matrix.shape, _STRIP_VECTORS * VECTOR_BYTES // rows.itemsize
-    weights = np.zeros((order, math.ceil(width / strip) * strip), rows.dtype)
-    weights[:, :width] = panels.matrix.T
-    nodes = np.ascontiguousarray(nodes).reshape(len(rows), -1)
-    needed = math.ceil(rows.shape[1] / width) * order
-    check_shape("the nodes of an interpolation", nodes[:, :needed], (len(rows), needed))
-    symmetric_weights = even_and_odd_weights(weights, width, math.prod(fields.shape[1:]))
-    return Output(rows, accumulates, mean, weights, nodes, width, symmetric_weights)
+    one_panel = _Axis(rows[:0], rows.shape[1], rows.shape[1])
+    return Output(rows, accumulates, mean, rows[None, :0, :0], one_panel, one_panel)
 
 
-def tiles_in(output: Output, rows: Value) -> Value:
-    """Emit an estimate, at least 1, of the number of tiles that `write_rows` writes for `rows` rows."""
-    return rows * output.fields.shape[1] // (_TILE_ROWS * _STRIP_VECTORS * output.fields.lanes) + 1
+def with_smooth_part(output: Output, ops: ArrayOps, maps: Maps, values: np.ndarray) -> Output:
+    """Return an output that also adds `apply_maps(ops, maps, values)`. Check `can_interpolate` first."""
+    down, along = maps[-2:]
+    assert isinstance(along, Panels)
+    if isinstance(down, Panels):
+        nodes = apply_maps(ops, maps[:-2], values)
+    else:
+        nodes = apply_maps(ops, maps[:-1], values)
+        down = Panels(np.ones((1, 1), nodes.dtype), nodes.shape[-2], nodes.shape[-2])  # the identity
+    nodes = np.ascontiguousarray(nodes).reshape(-1, *nodes.shape[-2:])
+    needed = [math.ceil(axis.size / len(axis.matrix)) * axis.matrix.shape[1] for axis in (down, along)]
+    planes = len(output.fields) // down.size
+    check_shape("the nodes of an interpolation", nodes[:, : needed[0], : needed[1]], (planes, *needed))
+    if along.inputs < TILE_COLUMNS:
+        nodes = np.concatenate([nodes] * math.ceil(TILE_COLUMNS / along.inputs), axis=2)  # to fill a tile
+    return output._replace(nodes=nodes, down=_Axis.of(down), along=_Axis.of(along))
 
 
 def write_rows(
-    output: Output,
-    first: Value,
-    count: Value,
-    tile_at: Callable[[Value], Sequence[Value]],
-    before_tile: Callable[[], None] = lambda: None,
+    output: Output, work: Pointer, first: Value, count: Value, column_at: Callable[[Value], Value]
 ) -> None:
     """Emit the writing of `count` rows from `first` on. `count` is at most the number of lanes.
 
-    `tile_at(column)` returns one vector per row, with its values from `column` on. `before_tile` emits any
-    code to run before each tile, such as a prefetch.
+    `column_at(j)` returns the values in column `j`, with one row per lane. `work` is from `work_space`.
     """
-    lanes, size = output.fields.lanes, output.fields.shape[1]
-    pitch = _STRIP_VECTORS * lanes
-    strip = Pointer.on_stack(output.fields.element, lanes * pitch)
-    symmetric, order = SymmetricPanel(output.symmetric_weights, output.width, pitch), output.weights.shape[0]
-    for start in loop(0, size, output.width):
-        panel, end = start // output.width, minimum(start + output.width, size)
-        with when(symmetric.applies):
-            symmetric.load(output.nodes, first, count, panel * order, order)
-        for column in loop(start, end, pitch):
-            for at in loop(0, minimum(end - column, pitch), lanes):
-                for i, vector in enumerate(tile_at(column + at)):
-                    strip[i * pitch + at] = vector
-            for top in loop(0, count, _TILE_ROWS):
-                before_tile()
-                own = [minimum(top + i, count - 1) for i in range(_TILE_ROWS)]
-                sums = [[Variable(strip.zeros()) for _ in range(_STRIP_VECTORS)] for _ in own]
-                rows = [first + i for i in own]
-                with either(symmetric.applies) as (by_symmetry, directly):
-                    with by_symmetry:
-                        symmetric.tile(top, column - start, sums)
-                    with directly:
-                        _interpolate(output, rows, panel, column - start, sums)
-                for row, row_sums in zip(own, sums):
-                    for j, total in enumerate(row_sums):
-                        total.set(total.get() + strip.vector(row * pitch + j * lanes))
-                _store_tile(output, rows, column, end, sums)
+    lanes, size, along, nodes = work.lanes, output.fields.shape[1], output.along, work.aligned()
+    tile = Pointer.on_stack(work.element, TILE_COLUMNS * lanes)
+    with when(output.nodes.shape[2] > 0):
+        _interpolate_down(nodes, output, first, count)
+    for start in loop(0, size, along.width):
+        end, order = minimum(start + along.width, size), along.weights.shape[0]
+        own_nodes = nodes + start // along.width * order * lanes
+        for column in loop(start, end, TILE_COLUMNS):
+            sums = [Variable(column_at(column + j)) for j in range(TILE_COLUMNS)]
+            for k in loop(0, order):
+                weights = along.weights.part(k) + (TILE_COLUMNS + column - start)
+                _add_products(sums, weights, own_nodes.vector(k * lanes))
+            for j in range(0, TILE_COLUMNS, lanes):
+                for i, vector in enumerate(transposed([total.get() for total in sums[j : j + lanes]])):
+                    tile[i * TILE_COLUMNS + j] = vector
+            for i in loop(0, count):
+                row = output.fields.part(first + i)
+                row.prefetch(column + _PREFETCH_VECTORS * lanes)
+                for j in range(0, TILE_COLUMNS, lanes):
+                    output.store(row, end, column + j, tile.vector(i * TILE_COLUMNS + j))
 
 
-def _interpolate(
-    output: Output, rows: list[Value], panel: Value, within: Value, sums: list[list[Variable]]
-) -> None:
-    """Add the smooth part to the `sums` of a tile, which starts at column `within` of the panel."""
-    order, lanes = output.weights.shape[0], output.weights.lanes
-    nodes = [output.nodes.part(row) + panel * order for row in rows]
-    for row_sums in nodes:
-        row_sums.prefetch(order + within)  # the next panel's nodes
-    for k in loop(0, order):
-        weights = [output.weights.part(k).vector(within + j * lanes) for j in range(_STRIP_VECTORS)]
-        add_products(sums, [row_sums + k for row_sums in nodes], weights)
+def _interpolate_down(nodes: Pointer, output: Output, first: Value, count: Value) -> None:
+    """Interpolate each column of `output.nodes` to the rows from `first` on, as one vector of `nodes`.
 
-
-def _store_tile(
-    output: Output, rows: list[Value], column: Value, end: Value, sums: list[list[Variable]]
-) -> None:
-    """Add the mean to a tile's sums, and store them in the columns before `end`.
-
-    A short tile repeats its last row, so all rows are read before any is written.
+    The rows may belong to several panels. Each panel in turn overwrites the lanes from its first row on.
     """
-    lanes, mean = output.fields.lanes, output.mean.convert("fptrunc", output.fields.element)
-    targets = [output.fields.part(row) for row in rows]
-    entries = [
-        (target, column + j * lanes, total)
-        for target, row_sums in zip(targets, sums)
-        for j, total in enumerate(row_sums)
-    ]
-    for target in targets:
-        target.prefetch(column + _PREFETCH_VECTORS * lanes)
-    for _, _, total in entries:
-        total.set(total.get() + mean)
-    with when(output.accumulates.differs(0)):
-        for target, at, total in entries:
-            total.set(total.get() + target.vector_before(end, at))
-    for target, at, total in entries:
-        target.store_before(end, at, total.get())
+    down, order, columns = output.down, output.down.weights.shape[0], output.nodes.shape[2]
+    for lane in loop(0, count):
+        plane, row = (first + lane) // down.size, (first + lane) % down.size
+        panel, within = row // down.width, row % down.width
+        with when(lane.equals(0) | within.equals(0)):
+            is_earlier = first_lanes(lane, nodes.lanes)
+            for start in loop(0, columns, TILE_COLUMNS):
+                column = minimum(start, columns - TILE_COLUMNS)  # the last two tiles may overlap
+                sums = [Variable(nodes.zeros()) for _ in range(TILE_COLUMNS)]
+                for k in loop(0, order):
+                    weights = down.weights.part(k).vector(TILE_COLUMNS + within - lane)
+                    _add_products(sums, output.nodes.part(plane, panel * order + k) + column, weights)
+                for j, total in enumerate(sums):
+                    at = (column + j) * nodes.lanes
+                    nodes[at] = where(is_earlier, nodes.vector(at), total.get())
+
+
+def _add_products(sums: list[Variable], factors: Pointer, vector: Value) -> None:
+    """Emit `sums[j] += factors[j] * vector`."""
+    for j, total in enumerate(sums):
+        total.set(vector.times_plus(factors[j], total.get()))
 
 
 def write_without_torus(output: Output, workers: Workers) -> None:
     """Write only the mean and the smooth part, for fields that have no part from an FFT."""
-    task, (count, size) = functools.partial(_write_without_torus, output.fields, output), output.fields.shape
-    in_runs(task, count, size, VECTOR_BYTES // output.fields.itemsize, workers)
+
+    def task(first: int, stop: int) -> None:
+        _write_without_torus(output.work_space(), output, first, stop)
+
+    in_runs(task, *output.fields.shape, VECTOR_BYTES // output.fields.itemsize, workers)
 
 
 @Kernel
-def _write_without_torus(fields: Pointer, output: Output, first: Value, stop: Value) -> None:
-    """Write the rows from `first` up to `stop`. `fields` is `output.fields`, and selects the precision."""
-    for row in loop(first, stop, fields.lanes):
-        write_rows(output, row, minimum(stop - row, fields.lanes), lambda _: [fields.zeros()] * fields.lanes)
+def _write_without_torus(work: Pointer, output: Output, first: Value, stop: Value) -> None:
+    for row in loop(first, stop, work.lanes):
+        write_rows(output, work, row, minimum(stop - row, work.lanes), lambda _: work.zeros())

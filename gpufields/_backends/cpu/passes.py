@@ -9,25 +9,35 @@ side by side in it, so that together they fill the SIMD lanes and stay in the ca
 Python: it emits no code, and only calls the compiled kernels on threads.
 """
 
+import collections
+import contextlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ..._operators.noise.stream import Given, Source, Stream
 from ..._operators.torus import Torus, half
 from ..._support.arrays import Shape
-from . import columns, fft, matrix, rows
+from ..._support.machine.cache import CACHE
+from . import columns, fft, rows
 from .jit import Kernel
 from .noise import states_of
 from .output import Output
+from .pointers import CACHE_LINE
 from .tasks import Workers, in_groups, in_long_runs, in_runs
 
 #: The size of the matrix for a group of small fields: half of a core's L2 cache.
 _GROUP_BYTES = 2**19
+#: The largest matrix that stays in the caches until the second pass. A larger one is written past them.
+_MAX_CACHED_BYTES = 2**22
+#: The memory of the last larger matrix, kept for reuse: page faults on new memory cost a tenth of a draw.
+_SPARE: collections.deque[np.ndarray] = collections.deque(maxlen=1)
+#: The largest allocation that is kept for reuse.
+_MAX_SPARE_BYTES = 2**28
+CACHE.on_clear.append(_SPARE.clear)
 #: A function `inputs(fields, first, stop)` that returns `x[fields, first:stop]` for a batch of fields `x`,
 #: which it may generate on demand. The last axis of the result must be contiguous.
 Inputs = Callable[[range, int, int], np.ndarray]
@@ -62,17 +72,14 @@ class TorusKernels(ABC):
 class TwoPasses(TorusKernels):
     """The products as one pass down the columns of a matrix of spectra, and one along its rows."""
 
-    #: The kernels of the column pass: from a seed, from given normals, and the transpose. Their signatures
-    #: are those of the kernels in `columns.py`.
-    from_seed: Kernel
-    from_normals: Kernel
-    to_normals: Kernel
+    #: The class that maps the entries of the matrix to frequencies.
+    block = columns.Block
     #: Whether several small fields may lie side by side in one matrix.
     shares_matrix = True
 
-    def __init__(self, plan: fft.Schedule, layout: tuple[Any, ...], height: int, width: int) -> None:
-        """Store the `plan` and `layout` for `columns.Columns`, and the shape of one field's matrix."""
-        self.plan, self.layout, self.height, self.width = plan, layout, height, width
+    def __init__(self, plan: fft.Schedule, layout: columns.Offsets, height: int) -> None:
+        """Store the `plan` and `layout` for `columns.Columns`, and the height of one field's matrix."""
+        self.plan, self.layout, self.height, self.width = plan, layout, height, len(layout.columns)
         self.dtype = plan.twiddles.dtype
         self.lanes = fft.lanes(self.dtype)
 
@@ -87,12 +94,12 @@ class TwoPasses(TorusKernels):
     def draw(self, torus: Torus, source: Source, output: Output, workers: Workers) -> None:
         if isinstance(source, Stream):
             noise = states_of(source), source.offset // 2
-            self.run(torus, source.count, workers, self.from_seed, *noise, output=output)
+            self.run(torus, source.count, workers, columns.from_seed, *noise, output=output)
         else:
-            self.run(torus, source.count, workers, self.from_normals, source.xi, output=output)
+            self.run(torus, source.count, workers, columns.from_normals, source.xi, output=output)
 
     def adjoint(self, torus: Torus, x: np.ndarray, xi: np.ndarray, workers: Workers) -> None:
-        self.run(torus, len(x), workers, self.to_normals, xi, inputs=_inputs_from(x))
+        self.run(torus, len(x), workers, columns.to_normals, xi, inputs=_inputs_from(x))
 
     def run(
         self,
@@ -116,17 +123,19 @@ class TwoPasses(TorusKernels):
 
         def run_group(fields: range, workers: Workers) -> None:
             def column_task(first: int, stop: int) -> None:
-                work = self.plan.work_space(transforms)
-                task = columns.Columns(work, self.plan, amplitudes, self.layout, fields.start, first, stop)
-                kernel(spectra, task, *arguments)
+                tables = self.plan.work_space(transforms), self.plan, amplitudes, self.layout
+                task = columns.Columns(*tables, fields.start, first, stop, is_streamed)
+                kernel(spectra, task, *arguments, kind=self.block)
 
-            spectra = matrix.acquire(height, len(fields) * self.width, self.dtype)
+            memory, spectra = _new_matrix(height, len(fields) * self.width, self.dtype)
+            is_streamed = memory.size > _MAX_CACHED_BYTES
             if inputs:
                 self.from_inputs(spectra, fields, inputs, workers)
             in_long_runs(column_task, spectra.shape[1], self.plan.length, self.lanes, workers)
             if output:
                 self.to_output(spectra, fields, output, workers)
-            matrix.release(spectra)
+            if is_streamed and memory.size <= _MAX_SPARE_BYTES:
+                _SPARE.append(memory)
 
         fields_in_cache = max(1, _GROUP_BYTES // (height * self.width * self.dtype.itemsize))
         in_groups(run_group, count, fields_in_cache if self.shares_matrix else 1, workers)
@@ -135,15 +144,13 @@ class TwoPasses(TorusKernels):
 class SeveralAxes(TwoPasses):
     """The products of a `Torus` operator with two or more axes."""
 
-    from_seed, from_normals, to_normals = columns.from_seed, columns.from_normals, columns.to_normals
-
     @staticmethod
     def covers(torus: Shape) -> bool:
         return len(torus) > 1 and all(map(fft.covers, torus[:-1])) and rows.covers(torus[-1])
 
     def __init__(self, torus: Shape, shape: Shape, folded: bool, dtype: np.dtype) -> None:
         self.plans = [fft.schedule(size, dtype) for size in torus[:-1]]
-        super().__init__(self.plans[0], columns.offsets(torus, folded), shape[0], math.prod(half(torus)[1:]))
+        super().__init__(self.plans[0], _amplitude_offsets(torus, folded), shape[0])
         self.shape, self.last_plan = shape, rows.schedule(torus[-1], dtype)
         #: The number of a field's lines along the last axis per row of the matrix.
         self.lines = math.prod(shape[1:-1])
@@ -173,30 +180,24 @@ class SeveralAxes(TwoPasses):
 
         def task(first: int, stop: int) -> None:
             first_row = (fields.start * self.height + first) * self.lines
-            ahead = self.row_unit if has_two_axes else stop - first
-            upcoming = matrix.rows_to_prefetch(spectra, first + ahead, stop + ahead)
-            self._invert_other_axes(_by_field(spectra[first:stop], len(fields)), output, first_row, upcoming)
+            self._invert_other_axes(_by_field(spectra[first:stop], len(fields)), output, first_row)
 
         if len(fields) > 1:  # one task, since the output's rows are consecutive only over whole fields
             task(0, self.height)
         else:
             (in_long_runs if has_two_axes else in_runs)(task, self.height, self.width, self.row_unit, workers)
 
-    def _invert_other_axes(
-        self, spectra: np.ndarray, output: Output, first_row: int, upcoming: np.ndarray
-    ) -> None:
+    def _invert_other_axes(self, spectra: np.ndarray, output: Output, first_row: int) -> None:
         """Invert and crop every axis but axis 0, and write the output's rows from `first_row` on.
 
-        `spectra` has the shape `(fields, rows, other axes flattened)`. `upcoming` is prefetched meanwhile.
+        `spectra` has the shape `(fields, rows, other axes flattened)`.
         """
         for plan, kept in zip(self.plans[1:], self.shape[1:]):
             source = spectra.reshape(*spectra.shape[:2], plan.length, -1)
             cropped = np.empty((*source.shape[:2], kept, source.shape[3]), self.dtype)
             columns.transform(cropped, source, plan.work_space(), plan)
             spectra = cropped.reshape(-1, *cropped.shape[2:])
-        rows.to_fields(
-            spectra, self.last_plan.complex.work_space(), self.last_plan, output, first_row, upcoming
-        )
+        rows.to_fields(spectra, self.last_plan, output, first_row)
 
     def _transform_other_axes(self, spectra: np.ndarray, values: np.ndarray, axis: int = 1) -> None:
         """Transform `values` along each axis from `axis` on, into `spectra`, where those axes are flat."""
@@ -209,6 +210,31 @@ class SeveralAxes(TwoPasses):
         source_rows, value_rows = (x.reshape(-1, *x.shape[2:]) for x in (source, values))
         self._transform_other_axes(source_rows, value_rows, axis + 1)
         columns.transform(out, source, plan.work_space(), plan)
+
+
+def _new_matrix(height: int, width: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Return some memory, and in it a matrix whose rows are aligned and padded to whole blocks of columns."""
+    lanes, memory = fft.lanes(dtype), None
+    # A row has an odd number of blocks, so that successive rows map to different cache sets.
+    pitch = (math.ceil(width / lanes) | 1) * lanes * dtype.itemsize
+    size = height * pitch + CACHE_LINE
+    if size > _MAX_CACHED_BYTES:
+        with contextlib.suppress(IndexError):
+            memory = _SPARE.pop()  # `pop` is atomic, so only one thread gets it
+    if memory is None or memory.size != size:
+        memory = np.empty(size, np.uint8)
+    start = -memory.ctypes.data % CACHE_LINE
+    return memory, np.ndarray((height, width), dtype, memory, start, (pitch, dtype.itemsize))
+
+
+def _amplitude_offsets(torus: Shape, folded: bool) -> columns.Offsets:
+    """Build the tables for a periodic grid of shape `torus`. If `folded`, `k` and `-k` share an amplitude."""
+    index = [np.arange(size) for size in half(torus)]
+    if folded:
+        index = [np.minimum(k, size - k) for k, size in zip(index, torus)]
+    sides = [int(k.max()) + 1 for k in index[1:]]
+    within_row = np.ravel_multi_index(np.ix_(*index[1:]), sides).ravel()
+    return columns.Offsets.of(index[0] * math.prod(sides), within_row)
 
 
 def amplitude_rows(torus: Torus) -> np.ndarray:

@@ -17,6 +17,7 @@ from .vectors import (
     INDEX,
     SINGLE,
     VECTOR_BYTES,
+    VOID,
     WORD,
     Value,
     Variable,
@@ -104,7 +105,7 @@ class Pointer:
                 self[offset] = vector
             else:
                 operands = vector.emitted, self._at(offset, kind), WORD(self._bytes), mask
-                llvm_call(f"masked.store.{llvm_suffix(kind)}.p0", ir.VoidType(), *operands)
+                llvm_call(f"masked.store.{llvm_suffix(kind)}.p0", VOID, *operands)
 
     def gather(self, offsets: Pointer, lanes: int) -> Value:
         """Load the vector `self[offsets[:lanes]]`."""
@@ -128,7 +129,7 @@ class Pointer:
         """Start loading a cache line. A bad address is harmless."""
         for_reading, into_second_cache, as_data = WORD(0), WORD(2), WORD(1)
         address = self._at(offset, ir.IntType(8))
-        llvm_call("prefetch.p0", ir.VoidType(), address, for_reading, into_second_cache, as_data)
+        llvm_call("prefetch.p0", VOID, address, for_reading, into_second_cache, as_data)
 
     def aligned(self) -> Pointer:
         """Round this address up to the start of a cache line."""
@@ -146,19 +147,19 @@ class Pointer:
         Masks are slow without AVX-512, so there two branches are emitted. The first handles a full vector,
         and yields `None` for an unmasked access.
         """
-
-        def mask() -> ir.Value:
-            clipped = minimum(where(count > 0, count, 0), self.lanes).convert("trunc", WORD)
-            return (lane_numbers(self.lanes) < clipped).emitted
-
         if HAS_AVX512:
-            yield mask()
+            yield first_lanes(count, self.lanes).emitted
             return
         with either(count >= self.lanes) as (whole, partial):
             with whole:
                 yield None
             with partial:
-                yield mask()
+                yield first_lanes(count, self.lanes).emitted
+
+
+def first_lanes(count: Value, lanes: int) -> Value:
+    """Return a boolean vector that is true in its first `count` lanes. `count` may be out of range."""
+    return lane_numbers(lanes) < minimum(where(count > 0, count, 0), lanes).convert("trunc", WORD)
 
 
 def end_streaming() -> None:

@@ -89,6 +89,16 @@ def in_long_runs(
     in_runs(task, count, size, unit, workers, VALUES_PER_TASK * min(max(multiple, 1), _MAX_TASK_MULTIPLE))
 
 
+def in_tiles(
+    task: Callable[[slice, slice], None], rows: int, columns: int, size: int, workers: Workers
+) -> None:
+    """Call `task(rows, columns)` on tiles of about `size` entries: whole rows, or parts of one long row."""
+    height = max(1, size // max(columns, 1))
+    corners = itertools.product(range(0, rows, height), range(0, columns, size))
+    tiles = [(slice(top, top + height), slice(left, left + size)) for top, left in corners]
+    in_threads(lambda index: task(*tiles[index]), len(tiles), workers)
+
+
 def in_groups(task: Callable[[range, Workers], None], count: int, size: int, workers: Workers) -> None:
     """Split `count` fields into groups of `size`, and call `task(fields, workers)` on each.
 

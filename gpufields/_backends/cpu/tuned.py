@@ -26,7 +26,7 @@ from ..fusion import Addends, FusingBackend, fusable
 from . import fft, interpolation, matmul, mixing, noise, rings, sparse, store
 from .backend import PlainBackend
 from .lines import LongLine, ShortLine
-from .output import is_wide_enough, output_to, write_without_torus
+from .output import can_interpolate, output_to, with_smooth_part, write_without_torus
 from .passes import SeveralAxes, TorusKernels
 from .tasks import VALUES_PER_TASK, in_runs, in_threads
 from .vectors import VECTOR_BYTES
@@ -147,16 +147,19 @@ class TunedBackend(FusingBackend, PlainBackend):
         self, write: Callable[..., None], addends: Addends, out: LibraryArray, shape: Shape, dtype: Any
     ) -> LibraryArray:
         """Return the addends plus the fields of this shape that `write(output, workers)` writes."""
-        last = len(shape) - 2
-        panels = addends.panels_along(last, is_wide_enough) if addends.smooths and last else None
-        nodes, arrays = addends.summands(self.ops, panels, last)
+        fused = next((pair for pair in addends.smooths if can_interpolate(pair[0].maps)), None)
+        others = [pair for pair in addends.smooths if pair is not fused]
+        arrays = [*addends.fields, *(smooth.on_grid(self.ops, values) for smooth, values in others)]
         mean = 0.0 if addends.anchored else addends.mean
         if getattr(mean, "ndim", 0):
             arrays, mean = [*arrays, np.broadcast_to(mean, shape)], 0.0
         out = _sum(arrays, out, shape, dtype)
-        write(output_to(out, bool(arrays), float(mean), panels, nodes), self.ops.max_workers)
+        output = output_to(out, bool(arrays), float(mean))
+        if fused:
+            output = with_smooth_part(output, self.ops, fused[0].maps, fused[1])
+        write(output, self.ops.max_workers)
         if addends.anchored:  # subtract each field's first value, which is known only now
-            out -= out[(slice(None), *[slice(0, 1)] * (last + 1))].copy()
+            out -= out[(slice(None), *[slice(0, 1)] * (out.ndim - 1))].copy()
             out += addends.mean
         return out
 
@@ -168,8 +171,7 @@ class TunedBackend(FusingBackend, PlainBackend):
         values += sum(torus.noise_size * (1 if _kernel_class(torus.torus) else 3) for torus in plan.tori)
         for smooth in plan.smooths:
             nodes = [n if m is None else m.inputs for n, m in zip(plan.shape, smooth.maps)]
-            is_fused = len(nodes) > 1 and Addends(((smooth, None),)).panels_along(-1, is_wide_enough)
-            share = nodes[-1] / plan.shape[-1] if is_fused else 1
+            share = nodes[-1] / plan.shape[-1] if can_interpolate(smooth.maps) else 1
             values += 3 * math.prod(nodes) + math.ceil(2 * share * plan.points)
         return values * itemsize(source.dtype) + plan.work_of_others(self, source)
 

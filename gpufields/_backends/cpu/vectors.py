@@ -38,6 +38,7 @@ INDEX = ir.IntType(64)
 SINGLE = ir.FloatType()
 #: The type float64.
 DOUBLE = ir.DoubleType()
+VOID = ir.VoidType()
 
 #: Whether the kernels use AVX-512, which has 32 registers of 64 bytes and masked loads at no extra cost. AVX2
 #: has 16 registers of 32 bytes. So in effect has NEON, whose registers are used in pairs.
@@ -240,6 +241,13 @@ def call_external(name: str, result: ir.Type, *operands: ir.Value) -> ir.Value:
     builder, signature = BUILDER.get(), ir.FunctionType(result, [x.type for x in operands])
     function = builder.module.globals.get(name) or ir.Function(builder.module, signature, name)
     return builder.call(function, operands)
+
+
+def call_at(address: Value, result: ir.Type, *arguments: Any) -> ir.Value:
+    """Emit a call of the C function at `address`. The arguments are `Value`s or `Pointer`s."""
+    builder, operands = BUILDER.get(), [x.emitted for x in arguments]
+    signature = ir.FunctionType(result, [x.type for x in operands])
+    return builder.call(builder.inttoptr(address.emitted, signature.as_pointer()), operands)
 
 
 def stack_slot(kind: ir.Type, count: int = 1) -> ir.Value:

@@ -8,9 +8,9 @@ import scipy.fft
 from oracles import REFERENCE, ROOT, assert_close, run_python
 
 from gpufields._backends.cpu import columns, fft, lines, passes, rows
-from gpufields._backends.cpu.output import output_to, write_without_torus
+from gpufields._backends.cpu.output import output_to, with_smooth_part, write_without_torus
 from gpufields._backends.cpu.tuned import TunedBackend, TunedOps
-from gpufields._operators.axes import Panels
+from gpufields._operators.axes import Panels, apply_maps
 from gpufields._operators.components import Components
 from gpufields._operators.noise.stream import Given, Stream
 from gpufields._operators.torus import Torus, half
@@ -48,7 +48,7 @@ def test_real_transforms(real):
         plan, kept = rows.schedule(size, dtype), size - size // 4
         work = plan.complex.work_space(2)
         z, out = normal((3, 7, size // 2 + 1), dtype), np.full((23, kept), 7, real)
-        rows.to_fields(z, work, plan, output_to(out, accumulates=False), 1, z[0])
+        rows.to_fields(z, plan, output_to(out, accumulates=False), 1)
         assert_round_off(
             out[1:-1], scipy.fft.irfft(z.astype(complex), size, norm="forward").reshape(21, -1)[:, :kept]
         )
@@ -111,18 +111,23 @@ def test_matrix_products(sides, real):
 
 
 @BOTH
+@pytest.mark.parametrize("down", [None, (1, 3, 2), (7, 5, 19), (40, 17, 101)])
 @pytest.mark.parametrize(
-    ("width", "order", "size"), [(128, 20, 512), (77, 17, 200), (25, 16, 25), (512, 64, 600), (100, 63, 301)]
+    "along", [(128, 20, 512), (77, 17, 200), (25, 16, 25), (512, 64, 600), (100, 63, 301), (16, 3, 17)]
 )
-def test_interpolation_by_symmetry(width, order, size, real):
-    """Widths and orders may be odd, and the last panel may end in either of its halves."""
-    rows, count, half = 2**16 // size + 1, -(-size // width), normal((width, order), real)
-    panels, nodes = Panels(half + half[::-1, ::-1], count, size), normal((rows, count, order), real)
-    out = np.ones((1, rows, size), real)
-    output = output_to(out, accumulates=True, mean=2.0, panels=panels, nodes=nodes)
-    assert output.symmetric_weights.size
+def test_interpolation_of_planes(down, along, real):
+    """Panels are given by width, order and size. A vector's rows may span several panels and fields."""
+
+    def panels(width, order, size):
+        return Panels(normal((width, order), real), -(-size // width), size)
+
+    maps = down and panels(*down), panels(*along)
+    nodes = normal((3, *(axis.inputs if axis else 5 for axis in maps)), real)
+    expected = 3 + apply_maps(REFERENCE.ops, maps, nodes.astype(float))
+    out = np.ones(expected.shape, real)
+    output = with_smooth_part(output_to(out, accumulates=True, mean=2.0), TunedOps(1), maps, nodes)
     write_without_torus(output, workers=2)
-    assert_round_off(out[0], 3 + (nodes.astype(float) @ panels.matrix.T).reshape(rows, -1)[:, :size])
+    assert_round_off(out, expected)
 
 
 @pytest.mark.slow
@@ -137,7 +142,7 @@ def test_narrow_vectors_without_masks_or_fused_multiply_adds(tmp_path):
         for torus in (15,), (3**9,), (20, 18, 35):
             tests.test_products_of_every_kind_of_size(torus, True, "float32")
         tests.test_matrix_products((131, 300, 17), "float64")
-        tests.test_interpolation_by_symmetry(77, 17, 200, "float32")
+        tests.test_interpolation_of_planes((7, 5, 19), (77, 17, 200), "float32")
     """
     run_python(code, PYTHONPATH=str(ROOT / "tests"), GPUFIELDS_CACHE_DIR=str(tmp_path))
 
