@@ -38,7 +38,7 @@ from ._planner.inspection import eigenvalues
 from ._samplers.conditional import BaseSampler, ConditionalSampler
 from ._samplers.density import Density
 from ._samplers.family import Family
-from ._samplers.kriged_maps import Estimate, Prediction
+from ._samplers.posterior import Estimate, Prediction
 from ._samplers.sampler import Sampler, sample
 from ._samplers.unbounded import Unbounded
 from ._stored import restore

@@ -38,9 +38,9 @@ from ._samplers.conditional import ConditionalSampler, posterior_from
 from ._samplers.dask import DrawBatch, DrawWindow, SamplerHolder
 from ._samplers.density import Density, density_arguments
 from ._samplers.family import Family, FamilySampler
-from ._samplers.kriged_maps import Estimate, Prediction
 from ._samplers.mean import picklable
 from ._samplers.placed import Arguments, arguments_of, restored
+from ._samplers.posterior import Estimate, Prediction
 from ._samplers.sampler import Sampler
 from ._samplers.unbounded import Unbounded
 from ._version import __version__

@@ -1,7 +1,7 @@
 """`BaseSampler`, with the `condition` methods, and `ConditionalSampler`, which they return.
 
-This file is only the public interface. `data` checks the arguments, `posterior` and `kriged_maps` draw and
-predict, and the kriging itself is in `_data.conditioning`.
+This file is only the public interface. `data` checks the arguments, `posterior` draws and predicts, and
+the kriging itself is in `_data.conditioning`.
 """
 
 from __future__ import annotations
@@ -22,8 +22,8 @@ from .data import Data
 from .density import Density
 from .drawing import Drawer
 from .holding import AnyDomain
-from .kriged_maps import KrigedMaps
 from .placed import Arguments, Provenance, provenance
+from .posterior import Posterior
 
 
 class BaseSampler(Drawer[AnyDomain, Never]):
@@ -314,7 +314,7 @@ class BaseSampler(Drawer[AnyDomain, Never]):
         return Data.empty(self, unknown_mean)
 
 
-class ConditionalSampler(KrigedMaps[AnyDomain], BaseSampler[AnyDomain]):
+class ConditionalSampler(Posterior[AnyDomain], BaseSampler[AnyDomain]):
     """Draw fields that honour data, and compute the kriging mean and variance.
 
     The `condition` methods of a sampler return an instance. It has the drawing methods of `Sampler`, and can

@@ -13,7 +13,7 @@ import numpy as np
 from .._backends.maps import FieldMap
 from .._data.conditioning.kriging import Kriging
 from .._data.observations.batches import Batch, PointData, RasterData
-from .._data.observations.drift import check_same_drift, read_drift, read_drift_on_grid, read_further_drift
+from .._data.observations.drift import read_drift, read_drift_on_grid
 from .._data.observations.layout import DataLayout
 from .._data.observations.linear import LinearData
 from .._data.observations.mean import check_zero_mean, mean_offsets
@@ -22,7 +22,8 @@ from .._embedding.problem import Problem
 from .._models.base import Model, terms_of
 from .._operators.components import Anchored
 from .._support.arguments import checks
-from .._support.arrays import Array, LibraryArray, Shape, is_traced, to_numpy
+from .._support.arrays import Array, LibraryArray, Shape, is_traced
+from .._support.arrays.host import HOST
 from .._support.arrays.tree import arrays
 from .drawing import field_map_of
 from .mean import check_resolution
@@ -109,17 +110,13 @@ class Data:
             sites.check_repeats(row, layout.name)
         if variance is None:
             return
-        merged = sites.averaged(values.mean(axis=0))
-        errors, is_mean = sites.error_variance.copy(), ~sites.places.is_linear
-        is_plain = not (variables or sites.drift.size)
         # A linear observation whose weights mostly share one sign is a multiple of a mean, so rescale it.
-        for batch, rows in layout.linear_batches(sites):
-            is_mean[rows] = is_sum = (abs(batch.row_sums) > batch.gain / 2) & is_plain
-            sums = np.where(is_sum, batch.row_sums, 1)
-            merged[rows], errors[rows] = merged[rows] / sums, errors[rows] / sums**2
+        sums, gains = layout.row_sums_and_gains(sites)
+        is_mean = ~sites.places.is_linear | ((abs(sums) > gains / 2) & (not (variables or sites.drift.size)))
+        merged = sites.averaged(values.mean(axis=0))
         for variable, own_variance in enumerate(np.atleast_1d(variance)):
             is_own = (sites.places.variable == variable) & is_mean
-            drift, own = sites.drift[is_own], merged[is_own]
+            drift, own = sites.drift[is_own], merged[is_own] / sums[is_own]
             name = f"the values of variable {variables[variable]!r}" if variables else "the values"
             if len(own) and not self.prior._is_stored:
                 check_resolution(own.mean(), own_variance, self.field_map.dtype, f"the average of {name}")
@@ -127,7 +124,7 @@ class Data:
                 continue
             check_zero_mean(
                 own - drift @ np.linalg.lstsq(drift, own)[0],
-                own_variance + errors[is_own],
+                own_variance + sites.error_variance[is_own] / sums[is_own] ** 2,
                 name,
                 "pass unknown_mean=True to estimate it, or give the Sampler a mean",
             )
@@ -149,42 +146,32 @@ class Data:
         mean: object,
         extrapolate: object,
     ) -> Self:
-        cells, moved, layout = self.layout.locator.read(points), 0.0, self.layout
+        prior, locator = self.prior, self.layout.locator
+        cells, moved = locator.read(points), 0.0
         if not checks.flag(extrapolate, "extrapolate") and not self.problem.terms.stand_in:
-            _check_within_range(layout.locator, self.prior.model, cells)
+            _check_within_range(locator, prior.model, cells)
         if checks.flag(snap, "snap"):
-            cells, moved = layout.locator.snapped(cells)
-        if layout.batches:
-            at_points = read_further_drift(drift, self.prior.grid, layout.drift_on_grid, len(cells))
-        else:
-            on_grid, at_points = read_drift(drift, self.prior.grid, len(cells))
-            layout = replace(layout, drift_on_grid=on_grid)
-        offsets = mean_offsets(layout.locator, self.prior.variables, self.field_map.mean, cells, mean)
-        batch, array = PointData.read(
-            self.problem.ops, self.prior.variables, cells, values, errors, offsets, at_points
-        )
-        return replace(self, layout=layout, snap_distance=max(self.snap_distance, moved)).with_batch(
-            batch, array
-        )
+            cells, moved = locator.snapped(cells)
+        on_grid, at_points = read_drift(drift, prior.grid, len(cells), self._earlier_drift)
+        offsets = mean_offsets(locator, prior.variables, self.field_map.mean, cells, mean)
+        batch = PointData.read(self.problem.ops, prior.variables, cells, values, errors, offsets, at_points)
+        return replace(self._with_batch(*batch, on_grid), snap_distance=max(self.snap_distance, moved))
 
     def with_raster(self, raster: object, block: object, errors: object, drift: object) -> Self:
-        batch, array = RasterData.read(
+        batch = RasterData.read(
             self.problem.ops, self.prior.grid, self.prior.variables, raster, errors, block
         )
-        return self._with_drift_on_grid(drift).with_batch(batch, array)
+        return self._with_batch(*batch, read_drift_on_grid(drift, self.prior.grid, self._earlier_drift))
 
     def with_linear(self, matrix: object, values: object, errors: object, drift: object) -> Self:
-        prior = self.prior
-        batch, array = LinearData.read(self.problem.ops, prior.shape, prior.grid.size, matrix, values, errors)
-        return self._with_drift_on_grid(drift).with_batch(batch, array)
+        batch = LinearData.read(
+            self.problem.ops, self.prior.shape, self.prior.grid.size, matrix, values, errors
+        )
+        return self._with_batch(*batch, read_drift_on_grid(drift, self.prior.grid, self._earlier_drift))
 
-    def _with_drift_on_grid(self, drift: object) -> Self:
-        layout = self.layout
-        if not layout.batches:
-            layout = replace(layout, drift_on_grid=read_drift_on_grid(drift, self.prior.grid))
-        elif drift is not None:
-            check_same_drift(drift, self.prior.grid, layout.drift_on_grid)
-        return replace(self, layout=layout)
+    @property
+    def _earlier_drift(self) -> np.ndarray | None:
+        return self.layout.drift_on_grid if self.layout.batches else None
 
     def with_values(self, values: Any) -> Self:
         batches = self.layout.batches
@@ -203,22 +190,20 @@ class Data:
             raise ValueError(f"the arrays in values must have equally many rows, got {counts}")
         return replace(self, values=arrays)
 
-    def with_batch(self, batch: Batch, array: Array) -> Self:
+    def _with_batch(self, batch: Batch, array: Array, drift_on_grid: np.ndarray) -> Self:
         """Append a batch and its values. Consecutive batches of points are merged into one."""
         ops, batches, values = self.problem.ops, self.layout.batches, self.values
         batch.check(ops, array)
         if batches and isinstance(last := batches[-1], PointData) and isinstance(batch, PointData):
-            if is_traced(values[-1]) or is_traced(array):
-                xp, (earlier, array) = (
-                    ops.xp,
-                    (ops.asarray(x, ops.widest_dtype()) for x in (values[-1], array)),
-                )
-            else:
-                xp, earlier, array = np, to_numpy(values[-1]), to_numpy(array)
+            library = ops if is_traced(values[-1]) or is_traced(array) else HOST
+            earlier, array = (library.asarray(x, library.widest_dtype()) for x in (values[-1], array))
             rows = _counts([last], [earlier])  # every earlier data set gets the same new values
-            array = xp.concat([earlier, xp.broadcast_to(array, (*rows, *array.shape))], axis=len(rows))
+            array = library.xp.broadcast_to(array, (*rows, *array.shape))
+            array = library.xp.concat([earlier, array], axis=len(rows))
             batches, values, batch = batches[:-1], values[:-1], last.followed_by(batch)
-        layout = replace(self.layout, batches=(*batches, batch), has_own_noise=True)
+        layout = replace(
+            self.layout, batches=(*batches, batch), drift_on_grid=drift_on_grid, has_own_noise=True
+        )
         return replace(self, layout=layout, values=(*values, array))
 
 

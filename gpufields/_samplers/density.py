@@ -15,7 +15,7 @@ from .._backends.maps import FieldMap
 from .._data.density import FieldCovariance
 from .._data.observations.batches import RasterData
 from .._data.solvers.base import Solver
-from .._data.solvers.conjugate_gradients import ConjugateGradients
+from .._data.solvers.conjugate_gradients import ConjugateGradients, check_converged
 from .._operators.noise.stream import Given
 from .._support.arguments import checks
 from .._support.arguments.types import ArrayLike
@@ -183,7 +183,7 @@ class Density(PyTree):
                 solver = replace(solver, is_guarded=True)
             field_map = FieldMap(sampler.dtype.name, solver)
             result = sampler._draw(field_map, Given(rows), (*leading, *sampler.shape))
-            solver.check(ops, result, rows)
+            check_converged(ops, solver, result, rows)
         return result
 
     @property

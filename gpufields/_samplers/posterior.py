@@ -1,4 +1,4 @@
-"""The base class through which a `ConditionalSampler` draws. Its kriging maps are in `kriged_maps.py`.
+"""The base class through which a `ConditionalSampler` draws, and caches its kriging mean and variance.
 
 The *field map* turns noise into an unconditional field, and adds the kriging prediction of the residuals,
 which are the data minus that field's values at the data. The values may be a batch of data sets, one per
@@ -7,29 +7,36 @@ row, and each row then gives one field. Undocumented private methods override ho
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from typing import Never, cast
+from typing import NamedTuple, Never, cast
 
 import numpy as np
 
 from .._backends.maps import FieldMap
 from .._data.conditioning.accuracy import posterior_map
+from .._data.conditioning.estimate import estimate
 from .._data.conditioning.kriged import Conditioned
 from .._data.conditioning.kriging import Kriging
+from .._data.conditioning.prediction import is_mean_direct, kriged_field, predict, variance_on_grid
+from .._data.observations.drift import read_drift
+from .._data.observations.mean import mean_offsets
+from .._data.solvers.conjugate_gradients import check_converged
+from .._domains.points import Points
 from .._embedding.report import Report
+from .._operators.noise.seeds import key_of
 from .._operators.noise.stream import Source, Stream
 from .._operators.operator import Operator
 from .._support.arguments import checks
-from .._support.arguments.types import Integer, Seed, Sharding
-from .._support.arrays import Array, Shape, is_traced, itemsize
+from .._support.arguments.types import ArrayLike, Integer, Seed, Sharding
+from .._support.arrays import Array, LibraryArray, Shape, is_abstract, is_traced, itemsize, to_numpy
 from .._support.arrays.parameters import is_live
 from .._support.arrays.tree import arrays
 from .._support.machine import threads
 from .._support.machine.progress import ticking
+from . import compiling
 from .data import Data
 from .drawing import Drawer
 from .holding import AnyDomain
@@ -40,10 +47,32 @@ _STREAM_STRIDE = 0x9E3779B97F4A7C15
 _ROWS = "rows of values"
 
 
+class Prediction(NamedTuple):
+    """The kriging `mean` and `variance` at some points, as `ConditionalSampler.predict` returns them.
+
+    Examples
+    --------
+    >>> import gpufields as gf
+    >>> posterior = gf.Sampler(gf.Spherical(length=10), gf.Grid(30)).condition([4], [2.0])
+    >>> posterior.predict([9]).mean.round(4)
+    array([0.625])
+    """
+
+    mean: Array
+    variance: Array
+
+
+class Estimate(NamedTuple):
+    """A `variance` map and its `standard_error`, as `ConditionalSampler.estimate_variance` returns them."""
+
+    variance: Array
+    standard_error: Array
+
+
 class Posterior(Drawer[AnyDomain, Never]):
     """A `Drawer` of conditional fields. If `Kriging.is_deferred`, the field map is built on first use."""
 
-    _progress = _is_plain = False
+    _progress = _counts_steps = _is_plain = False
     #: The attributes that JAX treats as fixed structure, and copies when it rebuilds the sampler.
     _static = (*Drawer._static, "_shape", "_dtype", "_batch_shape")  # noqa: SLF001
 
@@ -54,32 +83,31 @@ class Posterior(Drawer[AnyDomain, Never]):
         self._data, prior = replace(data, layout=self._kriging.layout), data.prior
         self._model, self._grid, self._shape, self._dtype = prior.model, prior.grid, prior.shape, prior.dtype
         self._resources, self._has_mean, given_mean = data.prior_settings
+        self._counts_steps = self._progress and not self._ops.traces  # a compiled loop cannot show them
+        self._maps: dict[str, Array] = {}
         self._batch_shape, self._report = data.batch_shape, prior.report
         #: True if neither the values nor the mean is traced or a PyTorch parameter. The kriging mean may then
         #: be computed in NumPy.
         self._is_plain = not any(is_traced(x) or is_live(x) for x in (*data.values, given_mean))
+        with self._resources.setting_up():
+            self._kriging.check_anchor(data.field_map.mean, data.values)
         if self._kriging.is_deferred and self._is_plain:
-            with self._resources.setting_up():
-                self._kriging.check_anchor(data.field_map.mean, data.values)
             self._handle = self._resources.backend.handle_for(self, data.field_map.dtype, ())
             return
-        held = self._new_map()
-        if live := list(filter(is_live, data.values)):
-            held = replace(
-                held, values=tuple(x if is_live(x) else y for x, y in zip(data.values, held.values))
-            )
-        self._hold_map(held, live, copied=[given_mean])
+        held = self._held_map
+        values = tuple(x if is_live(x) else on_device for x, on_device in zip(data.values, held.values))
+        self._hold_map(replace(held, values=values), list(filter(is_live, values)), copied=[given_mean])
 
     @functools.cached_property
     def _held_map(self) -> Conditioned:  # type: ignore[override]
         """The stored field map. `_map` is this map with the current values of any PyTorch parameters."""
-        return self._new_map()
-
-    def _new_map(self) -> Conditioned:
-        """Finish the set-up for draws if it was deferred, and build the field map for these values."""
         with self._resources.setting_up():
             _ = self._kriging.blank  # the posterior for values of 0, which is built on first use
-        with self._ops.scope(), threads.limited(self._resources.workers), self._ticking():
+        with (
+            self._ops.scope(),
+            threads.limited(self._resources.workers),
+            ticking("solver", self._counts_steps),
+        ):
             held = posterior_map(self._kriging, self._data.field_map.mean, self._data.values)
             self._ops.settle()
         return held
@@ -106,6 +134,136 @@ class Posterior(Drawer[AnyDomain, Never]):
             memory=sum(math.prod(np.shape(x)) for x in arrays(held)) * itemsize(held.dtype),
             work_memory=held.work_bytes(self._resources.backend, Stream.of(0, 1, held.dtype)),
         )
+
+    # The kriging mean and variance
+
+    @property
+    def mean(self) -> LibraryArray:
+        """The conditional mean on the grid, which is the kriging prediction.
+
+        A batch of values gives one map per row. The mean is computed on first use, and each access returns a
+        new copy.
+        """
+        shape = (*self._batch_shape, *self.shape)
+
+        def compute() -> LibraryArray:
+            if self._is_plain and is_mean_direct(self._kriging):
+                residual = self._kriging.residual(mean := self._prior_mean, self._data.values)
+                return (kriged_field(self._kriging, residual) + mean.ravel()).reshape(shape)
+            noiseless = replace(cast(Conditioned, self._map), is_noiseless=True)
+            return self._draw(noiseless, Stream.of(0, math.prod(self._batch_shape), noiseless.dtype), shape)
+
+        # A mean that is traced or depends on PyTorch parameters cannot be cached.
+        return self._cached("mean", compute) if self._is_plain else compute()
+
+    @property
+    def variance(self) -> LibraryArray:
+        """The exact conditional variance on the grid, which is the kriging variance.
+
+        The variance is computed on first use, and each access returns a new copy. If there are too many data,
+        this raises `ValueError`; use `estimate_variance` then.
+        """
+        self._require_original()
+        return self._cached(
+            "variance", lambda: variance_on_grid(self._kriging, self._progress).reshape(self.shape)
+        )
+
+    @compiling.not_compiled
+    def estimate_variance(self, seed: Seed = None, count: int = 32) -> Estimate:
+        """Estimate the conditional variance on the grid from random draws, for any number of data.
+
+        Parameters
+        ----------
+        seed
+            The source of randomness; see `sample`.
+        count : int
+            The number of fields to draw, at least 2. The relative standard error is at most
+            `sqrt(2 / count)`, and far smaller where data are dense.
+
+        Returns
+        -------
+        variance, standard_error : arrays with the shape of a field
+            The estimate and its standard error, on the sampler's device. Both are 0 at exact data.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> posterior = gf.Sampler(gf.Exponential(length=5), gf.Grid(30)).condition([10], [2.0])
+        >>> variance, standard_error = posterior.estimate_variance(seed=0, count=200)
+        >>> bool((abs(variance - posterior.variance) <= 4 * standard_error + 1e-12).all())
+        True
+        """
+        self._require_original()
+        if (count := checks.integer(count, "count")) < 2:
+            raise ValueError(f"count must be at least 2, got {count}")
+        if is_abstract(seed):
+            raise TypeError("seed cannot be traced here: estimate the variance outside the transform")
+        field_map = self._held_map
+
+        def draws(operator: Operator) -> Iterator[Array]:
+            key, size = key_of(self._ops, seed), self._batch_size(None)
+            for start in range(0, count, size):
+                stream = self._stream(key, start, min(size, count - start))
+                yield self._draw(FieldMap(field_map.dtype, operator), stream, (stream.count, operator.points))
+
+        with self._resources.setting_up():
+            maps = estimate(self._kriging, field_map.operator, draws, count, self._progress)
+            return Estimate(*(self._on_device(x.reshape(self.shape)) for x in maps))
+
+    def predict(
+        self, points: ArrayLike | Points, *, drift: ArrayLike | None = None, mean: ArrayLike | None = None
+    ) -> Prediction:
+        """Compute the kriging prediction and its variance at any points.
+
+        Parameters
+        ----------
+        points : (n, d) array, or Points
+            The locations, in the grid's coordinates. They need not be grid points.
+        drift : (n, q) array, optional
+            The drift functions at the points. They are required if the sampler was conditioned with a drift.
+        mean : float or array, optional
+            The prior mean at the points. It is required if the prior's mean is an array that does not cover
+            them.
+
+        Returns
+        -------
+        mean, variance : arrays of shape (n,), or (n, p) for `p` variables
+            The conditional mean and variance of the field, on the sampler's device. The variance includes any
+            nugget, but no measurement error. A batch of values adds a leading axis to `mean` only.
+
+        Examples
+        --------
+        >>> import gpufields as gf
+        >>> prior = gf.Sampler(gf.Spherical(length=10), gf.Grid((30, 20)))
+        >>> mean, variance = prior.condition([(4.5, 7.2)], [2.0]).predict([(4.5, 7.2), (9.5, 7.2), (-40, 0)])
+        >>> mean.round(4), variance.round(4)
+        (array([2.   , 0.625, 0.   ]), array([0.    , 0.9023, 1.    ]))
+        """
+        self._require_original()
+        layout, mean_on_field = self._data.layout, self._prior_mean
+        cells, variables = layout.locator.read(points), self._data.prior.variables
+        _, at_points = read_drift(drift, self._grid, len(cells), layout.drift_on_grid)
+        offsets = mean_offsets(layout.locator, variables, mean_on_field, cells, mean)
+        with self._ops.scope(), threads.limited(self._resources.workers):
+            means, variance = predict(
+                self._kriging, mean_on_field, self._data.values, cells, at_points, offsets, self._progress
+            )
+            means = self._ops.xp.reshape(self._on_device(means), (*self._batch_shape, *offsets.shape))
+            return Prediction(means, self._on_device(variance.reshape(offsets.shape)))
+
+    @property
+    def _prior_mean(self) -> np.ndarray:
+        """The prior's mean, as a float64 NumPy array."""
+        return to_numpy((self._data.field_map if self._is_plain else self._map).mean).astype(float)
+
+    def _cached(self, name: str, compute: Callable[[], Array]) -> Array:
+        """Compute the map `name` once, and return a copy that the caller may modify or donate to `jit`."""
+        with self._resources.setting_up():
+            if name not in self._maps:
+                self._maps[name] = self._on_device(compute())
+                self._ops.settle()
+            copy: Array = self._ops.xp.asarray(self._maps[name], copy=True)
+        return copy
 
     # Batches of values
 
@@ -166,15 +324,11 @@ class Posterior(Drawer[AnyDomain, Never]):
         out: Array | None = None,
     ) -> Array:
         """Draw, and raise if conjugate gradients failed. A compiled loop can only mark that with NaN."""
-        with self._ticking():
+        with ticking("solver", self._counts_steps):
             result = super()._draw(field_map, source, shape, sharding, out)
-        if solver := self._held_map.operator.solver:
-            solver.check(self._ops, result, None if isinstance(source, Stream) else source.xi)
+        noise = None if isinstance(source, Stream) else source.xi
+        check_converged(self._ops, self._held_map.operator.solver, result, noise)
         return result
-
-    def _ticking(self) -> contextlib.AbstractContextManager[object]:
-        """A context that shows the solver's steps in a progress bar, if the user asked for one."""
-        return ticking("solver", self._progress and not self._ops.traces)
 
     def _on_device(self, x: Array) -> Array:
         return self._ops.asarray(x, self._data.field_map.dtype)

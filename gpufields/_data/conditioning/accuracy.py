@@ -18,12 +18,15 @@ from ..._errors import ConvergenceError
 from ..._operators.noise.stream import Stream
 from ..._support import forcing
 from ..._support.arrays import Array, LibraryArray, is_traced, to_numpy
+from ..solvers.conjugate_gradients import TOLERANCE, check_converged
 from .kriged import Conditioned
 from .kriging import Kriging
 from .prediction import krige, kriged_field
 
 #: Refinement stops at this residual at the data, in units of the standard deviation plus the data's range.
 _TARGET_RESIDUAL = {"float32": 3e-5, "float64": 1e-11}
+#: Conjugate gradients can leave this multiple of their tolerance at the worst of many sites.
+_WORST_SITE_FACTOR = 30
 #: The largest residual that is accepted after the last pass, in the same units.
 _MAX_RESIDUAL = {"float32": 3e-4, "float64": 1e-7}
 #: In the check of the mean, `tol` times this factor replaces `_MAX_RESIDUAL` if it is larger.
@@ -50,8 +53,6 @@ def posterior_map(kriging: Kriging, mean: LibraryArray, values: Sequence[Array])
     """
     ops, layout = kriging.backend.ops, kriging.layout
     kriging.backend.check_one_field(kriging.blank, kriging.problem.max_memory)
-    with ops.eager():
-        kriging.check_anchor(mean, values)
     if any(map(is_traced, values)):
         with ops.eager():
             zeros = kriging.given(0.0, [np.zeros(size) for size in layout.sizes])
@@ -72,15 +73,14 @@ def _refined(kriging: Kriging, conditioned: Conditioned, data: np.ndarray) -> Co
     """The map with the fewest passes at which a trial field honours the data. Raises if none does."""
     backend, dtype, kriged = kriging.backend, conditioned.dtype, conditioned.operator
     (units, rounding), variable = _error_scales(kriging, data), kriging.sites.places.variable
-    wanted = max(_TARGET_RESIDUAL[dtype], kriged.solver.usual_residual(dtype) if kriged.solver else 0)
+    wanted = _WORST_SITE_FACTOR * TOLERANCE[dtype] if kriging.is_iterative else _TARGET_RESIDUAL[dtype]
     attempt, state = backend.ops.compiled(_trial_field), Stream.of(0, 1, dtype).state
 
     forced = forcing.current().refinement_passes
     for passes in [forced] if forced else range(1, _MAX_PASSES + 1):
         conditioned = replace(conditioned, operator=replace(kriged, passes=passes))
         field, residual = attempt(backend, conditioned, state)
-        if kriged.solver:
-            kriged.solver.check(backend.ops, residual)
+        check_converged(backend.ops, kriged.solver, residual)
         sizes = abs(to_numpy(residual)[0]) / kriging.system.gains
         errors = np.array([sizes[variable == each].max(initial=0) for each in range(len(units))], float)
         if (errors <= units * wanted + rounding).all():

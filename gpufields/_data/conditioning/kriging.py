@@ -39,7 +39,7 @@ from ..observations.observations import Observations, Sites
 from ..observations.places import Places
 from ..solvers import choice
 from ..solvers.base import Solver
-from ..solvers.conjugate_gradients import TOLERANCE, ConjugateGradients
+from ..solvers.conjugate_gradients import TOLERANCE, ConjugateGradients, check_converged
 from ..solvers.dense import PivotedCholesky
 from ..solvers.system import KrigingSystem
 from . import off_grid
@@ -185,7 +185,7 @@ class Kriging:
         assert kriged.solver
         inverse = FieldMap(dtype, kriged.solver.for_pass(0, kriged.measured))
         weights = self.backend.draw(inverse, Given(ops.asarray(rows, dtype)), self.problem.max_memory)
-        kriged.solver.check(ops, weights)
+        check_converged(ops, kriged.solver, weights)
         return to_numpy(weights).astype(float)
 
     @functools.cached_property

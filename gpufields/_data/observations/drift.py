@@ -20,53 +20,45 @@ _MIN_SINGULAR_VALUE = 1e-12
 _NO_EARLIER_DRIFT = "drift applies only to a sampler that was conditioned with a drift: leave it unset"
 
 
-def read_drift(drift: object, grid: Domain, rows: int) -> tuple[np.ndarray, np.ndarray]:
-    """The `p` drift functions on the grid and at the points, with shapes `(grid.size, p)` and `(rows, p)`."""
-    if drift is None:
-        return np.zeros((grid.size, 0)), np.zeros((rows, 0))
-    if not isinstance(drift, tuple | list) or len(drift) != 2:
+def read_drift(
+    drift: Any, grid: Domain, rows: int, earlier: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `p` drift functions on the grid and at the points, with shapes `(grid.size, p)` and `(rows, p)`.
+
+    `drift` is such a pair. If an `earlier` call gave the drift on the grid, the second part suffices.
+    """
+    is_pair = isinstance(drift, tuple | list) and len(drift) == 2
+    if earlier is not None:
+        is_pair = is_pair and isinstance(drift, tuple) and np.size(drift[0]) == earlier.size
+    elif not (is_pair or drift is None):
         raise TypeError("drift must be a pair: its values on the grid, and those at the points")
-    on_grid = read_drift_on_grid(drift[0], grid)
-    return on_grid, read_drift_at_points(drift[1], rows, on_grid.shape[1])
+    on_grid, at_points = drift if is_pair else (None, drift)
+    columns = (on_grid := read_drift_on_grid(on_grid, grid, earlier)).shape[1]
+    if at_points is None and columns:
+        raise ValueError(f"drift must be given at these points too, with shape ({rows}, {columns})")
+    if not (columns or is_pair or at_points is None):
+        raise ValueError(_NO_EARLIER_DRIFT)
+    return on_grid, read_drift_at_points(
+        np.zeros((rows, 0)) if at_points is None else at_points, rows, columns
+    )
 
 
-def read_drift_on_grid(drift: object, grid: Domain) -> np.ndarray:
-    """The `p` drift functions, with shape `(grid.size, p)`."""
+def read_drift_on_grid(drift: object, grid: Domain, earlier: np.ndarray | None = None) -> np.ndarray:
+    """The `p` drift functions, with shape `(grid.size, p)`. A later call may repeat the `earlier` ones."""
     if drift is None:
-        return np.zeros((grid.size, 0))
+        return np.zeros((grid.size, 0)) if earlier is None else earlier
+    if earlier is not None and not earlier.size:
+        raise ValueError(_NO_EARLIER_DRIFT)
     on_grid = checks.host_array(_in_grid_order(drift, grid), "drift")
-    if on_grid.shape == grid.shape:
-        on_grid = on_grid[..., None]
-    if on_grid.shape[:-1] != grid.shape:
+    if grid.shape not in (on_grid.shape, on_grid.shape[:-1]):
         shape = ", ".join(map(str, grid.shape))
         raise ValueError(f"drift on the grid must have shape ({shape}, p), got {on_grid.shape}")
     if not np.isfinite(on_grid).all():
         raise ValueError("drift on the grid has NaN or infinite values: fill them, and mask the fields after")
-    return on_grid.reshape(grid.size, on_grid.shape[-1])
-
-
-def check_same_drift(drift: object, grid: Domain, earlier: np.ndarray) -> None:
-    """Raise unless a later call repeats the drift on the grid of the `earlier` call."""
-    if not earlier.shape[1]:
-        raise ValueError(_NO_EARLIER_DRIFT)
-    if not np.array_equal(read_drift_on_grid(drift, grid), earlier):
+    on_grid = on_grid.reshape(grid.size, -1)
+    if earlier is not None and not np.array_equal(on_grid, earlier):
         raise ValueError("drift must have the same functions as before: give them only at new points")
-
-
-def read_further_drift(drift: Any, grid: Domain, earlier: np.ndarray, rows: int) -> np.ndarray:
-    """The drift at `rows` new points, for a posterior whose drift on the grid is `earlier`.
-
-    `drift` is the values at the points, or the pair `(on the grid, at the points)` that `condition` takes.
-    """
-    columns = earlier.shape[1]
-    if drift is None and columns:
-        raise ValueError(f"drift must be given at these points too, with shape ({rows}, {columns})")
-    if drift is not None and not columns:
-        raise ValueError(_NO_EARLIER_DRIFT)
-    if isinstance(drift, tuple) and len(drift) == 2 and np.size(drift[0]) == earlier.size:
-        check_same_drift(drift[0], grid, earlier)
-        drift = drift[1]
-    return read_drift_at_points(np.zeros((rows, 0)) if drift is None else drift, rows, columns)
+    return on_grid
 
 
 def _in_grid_order(on_grid: Any, grid: Domain) -> Any:

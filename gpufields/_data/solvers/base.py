@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._operators.noise.stream import Source
 from ..._operators.operator import Operator, Steps
-from ..._support.arrays import Array, LibraryArray, Precision, is_abstract
+from ..._support.arrays import Array, LibraryArray, is_abstract
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.tree import map_arrays
 
@@ -77,16 +77,6 @@ class Solver(Operator):
     def perturbed(self) -> Self:
         """A solver with slightly different rounding. Comparing the two reveals the round-off error."""
         return map_arrays(lambda x: x * (1 + 1e-6), self)
-
-    def usual_residual(self, dtype: Precision) -> float:
-        """The largest residual that a successful solve is expected to leave, in standard deviations."""
-        return 0.0
-
-    def check(self, ops: ArrayOps, result: Array, inputs: Array | None = None) -> None:
-        """Raise if `result` marks a failed solve. Compiled code cannot raise, so it returns NaN.
-
-        NaN is no failure if the `inputs` were not finite.
-        """
 
 
 def checked_pivots(ops: ArrayOps, pivots: LibraryArray, floor: LibraryArray) -> LibraryArray:

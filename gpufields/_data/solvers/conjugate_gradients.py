@@ -31,8 +31,6 @@ from .system import KrigingSystem
 #: A solve stops when the whitened residual `sqrt(rᵀ M r)` has fallen by this factor. The field's error is
 #: then about this fraction of its standard deviation.
 TOLERANCE = {"float32": 3e-6, "float64": 1e-11}
-#: The residual at the worst of many sites can be this many times `TOLERANCE`.
-_WORST_SITE_FACTOR = 30
 #: The tolerance for a pass of iterative refinement, whose right-hand side is already only round-off.
 _REFINEMENT_TOLERANCE = 1e-3
 #: The maximum number of steps of one solve.
@@ -70,7 +68,7 @@ class ConjugateGradients(Solver):
     #: A divisor of the tolerance.
     strictness: float = static(default=1.0)
     is_refinement: bool = static(default=False)
-    #: Whether a failed solve raises from within compiled code. Otherwise the caller must `check` for NaN.
+    #: Whether a failed solve raises from within compiled code. Otherwise the caller must `check_converged`.
     is_guarded: bool = static(default=False)
     #: Whether the preconditioner was built from the same model as `K`, which `log_det` can exploit.
     is_same_model: bool = static(default=True)
@@ -130,14 +128,6 @@ class ConjugateGradients(Solver):
     def chunk_bytes(self, usual: int) -> int:
         return max(usual, _MIN_CHUNK_BYTES)
 
-    def usual_residual(self, dtype: Precision) -> float:
-        return _WORST_SITE_FACTOR * TOLERANCE[dtype]
-
-    def check(self, ops: ArrayOps, result: Array, inputs: Array | None = None) -> None:
-        is_marked = ops.traces and not is_abstract(result) and ops.xp.any(ops.xp.isnan(result))
-        if is_marked and (inputs is None or ops.xp.all(ops.xp.isfinite(inputs))):
-            raise ConvergenceError(_not_converged(precision_of(result)))
-
     def iterated(self, steps: Steps, rows: Array) -> Array:
         """Run the iteration. A row that fails raises, or becomes NaN on a back end that traces."""
         ops, xp = steps.ops, steps.ops.xp
@@ -183,6 +173,20 @@ class ConjugateGradients(Solver):
         gradient = self.preconditioner.covary(Steps(ops), residual)
         # Round-off can make the energy negative, which must not pass for convergence.
         return residual, ops.xp.abs(ops.xp.sum(residual * gradient, axis=1, keepdims=True)), gradient
+
+
+def check_converged(ops: ArrayOps, solver: Solver | None, result: Array, inputs: Array | None = None) -> None:
+    """Raise if `result` marks a failed solve. Compiled code cannot raise, so it returns NaN.
+
+    NaN is no failure if the `inputs` were not finite.
+    """
+    may_be_marked = ops.traces and isinstance(solver, ConjugateGradients) and not is_abstract(result)
+    if (
+        may_be_marked
+        and ops.xp.any(ops.xp.isnan(result))
+        and (inputs is None or ops.xp.all(ops.xp.isfinite(inputs)))
+    ):
+        raise ConvergenceError(_not_converged(precision_of(result)))
 
 
 def _max_steps() -> int:
