@@ -78,7 +78,7 @@ class Output(NamedTuple):
 
 def can_interpolate(maps: Maps) -> bool:
     """Whether the kernels take over the last steps of these maps, from a smooth part's nodes to the grid."""
-    return len(maps) > 1 and isinstance(maps[-1], Panels) and len(maps[-1].matrix) >= _MIN_PANEL_WIDTH
+    return len(maps) > 1 and isinstance(maps[-1], Panels) and maps[-1].matrix.shape[0] >= _MIN_PANEL_WIDTH
 
 
 def output_to(fields: np.ndarray, accumulates: bool, mean: float = 0.0) -> Output:
@@ -98,7 +98,7 @@ def with_smooth_part(output: Output, ops: ArrayOps, maps: Maps, values: np.ndarr
         nodes = apply_maps(ops, maps[:-1], values)
         down = Panels(np.ones((1, 1), nodes.dtype), nodes.shape[-2], nodes.shape[-2])  # the identity
     nodes = np.ascontiguousarray(nodes).reshape(-1, *nodes.shape[-2:])
-    needed = [math.ceil(axis.size / len(axis.matrix)) * axis.matrix.shape[1] for axis in (down, along)]
+    needed = [math.ceil(axis.size / axis.matrix.shape[0]) * axis.matrix.shape[1] for axis in (down, along)]
     planes = len(output.fields) // down.size
     check_shape("the nodes of an interpolation", nodes[:, : needed[0], : needed[1]], (planes, *needed))
     if along.inputs < TILE_COLUMNS:
@@ -128,11 +128,11 @@ def write_rows(
             for j in range(0, TILE_COLUMNS, lanes):
                 for i, vector in enumerate(transposed([total.get() for total in sums[j : j + lanes]])):
                     tile[i * TILE_COLUMNS + j] = vector
-            for i in loop(0, count):
-                row = output.fields.part(first + i)
+            for lane in loop(0, count):
+                row = output.fields.part(first + lane)
                 row.prefetch(column + _PREFETCH_VECTORS * lanes)
                 for j in range(0, TILE_COLUMNS, lanes):
-                    output.store(row, end, column + j, tile.vector(i * TILE_COLUMNS + j))
+                    output.store(row, end, column + j, tile.vector(lane * TILE_COLUMNS + j))
 
 
 def _interpolate_down(nodes: Pointer, output: Output, first: Value, count: Value) -> None:
@@ -169,7 +169,8 @@ def write_without_torus(output: Output, workers: Workers) -> None:
     def task(first: int, stop: int) -> None:
         _write_without_torus(output.work_space(), output, first, stop)
 
-    in_runs(task, *output.fields.shape, VECTOR_BYTES // output.fields.itemsize, workers)
+    count, size = output.fields.shape
+    in_runs(task, count, size, VECTOR_BYTES // output.fields.itemsize, workers)
 
 
 @Kernel
