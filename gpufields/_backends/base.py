@@ -207,10 +207,6 @@ class Backend(Steps):
             del fields  # free the memory before the next chunk is drawn
         return out
 
-    def noise(self, stream: Stream, size: int) -> Array:
-        """The first `size` normals of each field of the stream, with shape `(count, size)`."""
-        return self.normals(stream, size)
-
     def sharded(self, sharding: Sharding) -> Any:
         """Return an object that draws across the devices of `sharding`. Only JAX supports this."""
         raise ValueError(f"sharding needs backend='jax', not {self.ops.name!r}")

@@ -13,7 +13,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from .._backends.maps import FieldMap
+from .._backends.maps import FieldMap, Normals
 from .._domains.labels import plain_fields
 from .._operators.algebra import covariance_matrix, transposed
 from .._operators.noise.seeds import key_of, open_stream
@@ -28,7 +28,6 @@ from .._support.arrays import (
     Shape,
     as_real_array,
     is_traced,
-    itemsize,
     library,
     to_numpy,
 )
@@ -317,17 +316,13 @@ class Drawer(MapHolder[AnyDomain], Generic[AnyDomain, Parameter]):
         >>> sampler.noise(seed=0, count=2).shape == (2, sampler.noise_size)
         True
         """
-        backend, ops, dtype = self._resources.backend, self._ops, self._held_map.dtype
         count = self._batch_shape[0] if self._batch_shape and count is None else count
-        stream = self._stream(seed, start, count)
-        size = stream.count * self.noise_size * itemsize(dtype)
+        stream, size, ops = self._stream(seed, start, count), self.noise_size, self._ops
+        shape = (size,) if count is None else (stream.count, size)
         with ops.scope():
-            ops.memory.require(backend.noise_copies * size, "this noise", "ask for a smaller count")
-            if size:
-                xi = backend.noise(stream, self.noise_size)
-            else:
-                xi = ops.empty((stream.count, self.noise_size), dtype)
-            return xi[0, :] if count is None else xi
+            if not math.prod(shape):
+                return ops.empty(shape, stream.dtype)
+            return self._resources.backend.draw_shaped(Normals(stream.dtype, size), stream, None, shape)
 
     # Keyword parameters of a draw
 

@@ -17,14 +17,14 @@ from jax.extend.core import get_opaque_trace_state
 from jax.sharding import NamedSharding
 
 from ..._errors import BackendUnavailableError
-from ..._operators.noise.stream import Source, Stream
+from ..._operators.noise.stream import Source
 from ..._operators.operator import Operator
 from ..._support.arguments import checks
 from ..._support.arguments.types import Sharding
 from ..._support.arrays import Array, LibraryArray, LibraryDevice, Shape, tree
 from ..base import Drawable
 from ..foreign import ForeignBackend, describe_route, import_on_cuda, kernels_can_draw
-from ..maps import FieldMap, Normals
+from ..maps import FieldMap
 from . import primitive
 from .kernels import Kernels, open_cpu_kernels
 from .ops import JaxOps, jit
@@ -97,18 +97,12 @@ class JaxBackend(ForeignBackend, XlaSteps):
         return self.draw_shaped(drawable, source, max_memory, (source.count, *drawable.shape))
 
     def draw_shaped(self, drawable: Drawable, source: Source, max_memory: int | None, shape: Shape) -> Array:
-        self.check_if_large(drawable, source, max_memory)
-        return self._run(drawable, source, max_memory, shape)
-
-    def noise(self, stream: Stream, size: int) -> Array:
-        return self._run(Normals(stream.dtype, size), stream, None, (stream.count, size))
-
-    def _run(self, drawable: Drawable, source: Source, max_memory: int | None, shape: Shape) -> Array:
         """Run a draw as a compiled program. Outside JAX transforms, a CPU uses the kernels for any size.
 
         The reason is that XLA takes about 0.5 s to compile the generic code for each sampler, which would
         then save at most 35 µs per call.
         """
+        self.check_if_large(drawable, source, max_memory)
         backend = self
         if self.kernels and self.kernels.platform == "cpu" and get_opaque_trace_state() == _EAGER_TRACE_STATE:
             backend = JaxBackend(self.ops, replace(self.kernels, min_normals=0))

@@ -24,9 +24,6 @@ _ACCELERATOR_CHUNK_BYTES = 2**32
 _KERNEL_CHUNK_BYTES = 2**26
 #: A chunk's temporary memory for XLA's own operations on a CPU: small enough to stay in the cache.
 _CPU_CHUNK_BYTES = 2**24
-#: A tile of an unbounded field runs the kernels once per level of detail. So the size at which the kernels
-#: pay off is this many times larger for a tile than for an ordinary draw.
-_TILE_THRESHOLD_FACTOR = 4
 #: The smallest noise, in normals, that the backward pass is forced to regenerate. Less takes under a megabyte
 #: to keep, and the barrier that stops XLA from keeping it would triple the time of a gradient.
 _MIN_NORMALS_TO_REGENERATE = 2**17
@@ -71,8 +68,8 @@ class XlaSteps(Backend):
         """Whether the kernels can draw `count` fields in one call, and the draw is large enough to gain."""
         if not self.kernels or is_composite(drawable) or jax.export.is_symbolic_dim(count):
             return False
-        weight = 1 / _TILE_THRESHOLD_FACTOR if drawable.max_fields == 1 else count
-        return weight * drawable.noise_size >= self.kernels.min_normals
+        at_once = min(count, drawable.max_fields)  # the kernels draw the tiles of a window one by one
+        return at_once * drawable.noise_size >= self.kernels.min_normals
 
     def in_chunks(self, drawable: Drawable, source: Source, max_memory: int | None) -> Array:
         """The draw as a loop over chunks of fields."""
