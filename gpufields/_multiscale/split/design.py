@@ -65,9 +65,7 @@ def cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -
     if any(np.isinf(scales.extents).any() for scales in mixtures):
         raise Rejected("needs finite lengths")
     designs = fine_designs(problem, mixtures, compact)
-    corrected_cost = None
-    if problem.has_free_search:
-        corrected_cost, designs = _fastest(problem, designs)
+    corrected, designs = _fastest(problem, designs) if problem.has_free_search else (math.inf, designs)
     best, best_cost = None, math.inf
     for design, stride in itertools.product(designs, _STRIDES):
         if design.cost >= best_cost or (ladders := _ladders(problem, design, stride)) is None:
@@ -78,34 +76,34 @@ def cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -
             best, best_cost = whole, whole.cost
     if best is None:
         raise Rejected("the coarse levels would be too large")
-    return best._replace(cost=costs.SPLIT_SEARCH_NS + best_cost if corrected_cost is None else corrected_cost)
+    return best._replace(cost=corrected if corrected < math.inf else costs.SPLIT_SEARCH_NS + best_cost)
 
 
-def _fastest(problem: Problem, designs: list[Design]) -> tuple[float | None, list[Design]]:
+def _fastest(problem: Problem, designs: list[Design]) -> tuple[float, list[Design]]:
     """The least corrected cost at a typical stride, and a list of the one design that has it.
 
-    Choosing interpolation nodes is slow. So the search starts where a lower bound on the cost is least, and
-    goes to larger tori until the cost stops falling. If no design is feasible, all are returned.
+    Choosing interpolation nodes is slow, so the designs are first ranked by a lower bound that omits it. They
+    are then costed in full, in that order, until the cost stops falling. If none is feasible, all are kept.
     """
 
     def cost(design: Design, ladders: list[Ladder], is_bound: bool) -> float:
         coarse = sum(x.least_cost if is_bound else sum(piece.cost for piece in x.pieces()) for x in ladders)
         return design.cost + costs.COARSE_FACTOR * coarse + sum(x.correction for x in ladders)
 
-    stride, options = _STRIDES[1 if len(problem.shape) < 3 else 0], []
-    bounds: list[float] = []
+    stride = _STRIDES[1 if len(problem.shape) < 3 else 0]
+    ranked: list[tuple[float, Design, list[Ladder]]] = []
     for design in designs:
-        if bounds and design.cost > _MAX_FINE_RATIO * min(bounds):
+        if ranked and design.cost > _MAX_FINE_RATIO * min(ranked)[0]:
             break
         if (ladders := _ladders(problem, design, stride)) is not None:
-            options.append((design, ladders))
             # With no fine level, evaluating the coarse ones is most of the cost, and cannot be omitted.
-            bounds.append(cost(design, ladders, is_bound=design.cost > 0))
-    least, best = None, designs
-    for design, ladders in options[np.argmin(bounds) if bounds else 0 :]:
-        if (whole := cost(design, ladders, is_bound=False)) >= (least or math.inf):
+            ranked.append((cost(design, ladders, is_bound=design.cost > 0), design, ladders))
+    least, best = math.inf, designs
+    for _, design, ladders in sorted(ranked):
+        if (whole := cost(design, ladders, is_bound=False)) < least:
+            least, best = whole, [design]
+        elif design.cost > best[0].cost:  # a larger torus did not pay, so still larger ones will not
             break
-        least, best = whole, [design]
     return least, best
 
 
