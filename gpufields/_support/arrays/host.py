@@ -5,7 +5,6 @@ import scipy.fft  # numpy.fft would run unscaled float32 transforms in float64
 
 from ..machine import threads
 from .fft import UNSCALED, Transforms
-from .functions import pad
 from .libraries import to_numpy
 from .ops import ArrayOps
 from .protocol import LibraryArray
@@ -30,7 +29,7 @@ class _ScipyTransforms(Transforms):
     def cosine(self, x: LibraryArray, size: int, axis: int) -> LibraryArray:
         if size % 2:
             return super().cosine(x, size, axis)
-        return scipy.fft.dct(pad(x, axis, size // 2 + 1), type=1, axis=axis, workers=self._workers_for(x))
+        return scipy.fft.dct(x, type=1, n=size // 2 + 1, axis=axis, workers=self._workers_for(x))
 
 
 class Host(ArrayOps):
