@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from ..._support.arrays import LibraryArray
 from ..._support.arrays.tree import Tree
@@ -21,13 +21,8 @@ def in_float64(function: Callable[[list[Any]], Tree], inputs: list[Any], dtype: 
 
     Derivatives use the full Jacobian, so either the inputs or the outputs should be few.
     """
-    shapes, ends = [x.shape for x in inputs], np.cumsum([x.size for x in inputs])[:-1]
-
-    def of_vector(vector: LibraryArray) -> Tree:
-        return function([x.reshape(shape) for x, shape in zip(jnp.split(vector, ends), shapes)])
-
-    vector = jnp.concatenate([jnp.ravel(x) for x in inputs]).astype(dtype)
-    return _differentiable(of_vector, dtype)(vector)
+    vector, unravel = ravel_pytree([jnp.asarray(x, dtype) for x in inputs])
+    return _differentiable(lambda vector: function(unravel(vector)), dtype)(vector)
 
 
 def _differentiable(function: Callable[[LibraryArray], Tree], dtype: str) -> Callable[[LibraryArray], Tree]:
