@@ -20,7 +20,7 @@ from ..._support.arrays.stencils import TAPS, Stencils
 from .jit import Kernel, check_shape
 from .pointers import Argument, Pointer
 from .sparse import as_words
-from .tasks import VALUES_PER_TASK, in_threads
+from .tasks import VALUES_PER_TASK, in_threads, in_tiles
 from .vectors import Value, Variable, loop
 
 
@@ -88,13 +88,12 @@ def read(ops: Host, stencils: Stencils, lattices: LibraryArray) -> np.ndarray:
     values = np.empty((len(lattices), size), lattices.dtype)
     # The number of boxes per task. Each multiply-add is cheap, so a task does 16 times the usual number.
     step = 16 * VALUES_PER_TASK // TAPS ** len(stencils.lattice)
-    runs = range(0, size, step)
 
-    def task(number: int) -> None:
-        field, run = divmod(number, len(runs))
-        _read(lattices[field], values[field], boxes, runs[run], min(runs[run] + step, size))
+    def task(fields: slice, run: slice) -> None:
+        for lattice, own in zip(lattices[fields], values[fields]):
+            _read(lattice, own, boxes, run.start, min(run.stop, size))
 
-    in_threads(task, len(lattices) * len(runs), ops.max_workers if values.size > step else 1)
+    in_tiles(task, len(lattices), size, step, ops.max_workers)
     return values
 
 

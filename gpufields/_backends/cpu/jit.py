@@ -56,10 +56,10 @@ class Kernel:
 
     def __call__(self, *arguments: Any, **constants: Any) -> None:
         version = arguments[0].dtype, *constants.values()
-        if version not in self._entries:
+        if not (entry := self._entries.get(version)):
             name = ".".join([self.name, *(getattr(part, "__name__", str(part)) for part in version)])
-            self._entries[version] = self._entry(name, arguments, constants)
-        if not self._entries[version](arguments):
+            entry = self._entries[version] = self._entry(name, arguments, constants)
+        if not entry(arguments):
             raise self._refusal(arguments)
 
     def _entry(self, name: str, arguments: tuple[Any, ...], constants: dict[str, Any]) -> Callable[..., int]:

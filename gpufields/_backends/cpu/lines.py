@@ -54,19 +54,19 @@ class ShortLine(TorusKernels):
         self.plan, self.dtype = rows.schedule(torus[0], dtype), dtype
 
     def draw(self, torus: Torus, source: Source, output: Output, workers: Workers) -> None:
-        def task(first: int, stop: int) -> None:
-            amplitudes = amplitude_rows(torus.part(HOST, first, stop - first))
-            spectra = noise.scaled(source.part(HOST, first, stop - first), amplitudes, workers=1)
-            rows.to_fields(spectra[None], self.plan, output, first)
+        def task(run: slice) -> None:
+            amplitudes = amplitude_rows(torus.part(HOST, run.start, run.stop - run.start))
+            spectra = noise.scaled(source.part(HOST, run.start, run.stop - run.start), amplitudes, workers=1)
+            rows.to_fields(spectra[None], self.plan, output, run.start)
 
         in_runs(task, source.count, torus.noise_size // 2, fft.lanes(self.dtype), workers)
 
     def adjoint(self, torus: Torus, x: np.ndarray, xi: np.ndarray, workers: Workers) -> None:
-        def task(first: int, stop: int) -> None:
-            spectra = xi[first:stop].view(self.dtype)
-            rows.to_spectra(spectra[None], x[None, first:stop], self.plan.complex.work_space(2), self.plan)
+        def task(run: slice) -> None:
+            spectra = xi[run].view(self.dtype)
+            rows.to_spectra(spectra[None], x[None, run], self.plan.complex.work_space(2), self.plan)
             np.conjugate(spectra, out=spectra)
-            spectra *= amplitude_rows(torus.part(HOST, first, stop - first))
+            spectra *= amplitude_rows(torus.part(HOST, run.start, run.stop - run.start))
 
         in_runs(task, len(x), torus.noise_size // 2, fft.lanes(self.dtype), workers)
 
@@ -192,17 +192,15 @@ class LongLine(TwoPasses):
         spectra[:, step : (torus.torus[0] + 1) // 2 : step] *= 2
 
     def from_inputs(self, spectra: np.ndarray, fields: range, inputs: Inputs, workers: Workers) -> None:
-        (line,) = inputs(fields, 0, self.height * self.tables.plan.size)
+        (line,) = inputs(fields, slice(None))
         self._row_pass(_from_line, spectra, line, workers)
 
     def to_output(self, spectra: np.ndarray, fields: range, output: Output, workers: Workers) -> None:
         self._row_pass(_to_line, spectra, output._replace(fields=output.fields[fields.start :]), workers)
 
     def _row_pass(self, kernel: Kernel, spectra: np.ndarray, line: object, workers: Workers) -> None:
-        def task(first: int, stop: int) -> None:
-            kernel(
-                spectra[None, first:stop], line, self.tables.plan.complex.work_space(2), self.tables, first
-            )
+        def task(run: slice) -> None:
+            kernel(spectra[None, run], line, self.tables.plan.complex.work_space(2), self.tables, run.start)
 
         in_runs(task, self.height, self.width, self.lanes, workers)
 

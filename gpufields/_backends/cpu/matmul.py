@@ -10,7 +10,9 @@ Everything before `matmul` is kernel code: Python that runs once, to emit LLVM i
 Each `Value` and `Pointer`, including array shapes, exists only at run time, as do `loop` and `when`.
 """
 
+import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -18,12 +20,12 @@ from ..._support.arrays import LibraryArray
 from ..._support.arrays.host import Host
 from .jit import Kernel, check_shape
 from .pointers import Pointer
-from .tasks import in_threads
+from .tasks import in_runs
 from .vectors import HAS_AVX512, VECTOR_BYTES, Value, Variable, loop, minimum, when
 
 #: The height of a tile. A tile must leave registers for a row of `b` and for entries of `a`. With AVX-512,
 #: LLVM loads several of those ahead, and would spill a tile of 8 rows by 3 vectors to memory.
-TILE_ROWS = 6 if HAS_AVX512 else 4
+_TILE_ROWS = 6 if HAS_AVX512 else 4
 #: The width of a tile and of a strip, in vectors.
 _TILE_VECTORS = 4 if HAS_AVX512 else 3
 #: The number of rows of `b` in the strip's buffer. They take 24 KiB, which stays in the L1 cache.
@@ -34,22 +36,13 @@ _BLOCK_ROWS = 128
 _MIN_TASK_MULTIPLY_ADDS = 2**23
 #: The most tasks per thread. Having several lets the threads finish together.
 _TASKS_PER_THREAD = 4
-#: The fewest entries of `a` that repay compiling `_multiply_narrow`, for results at most one vector wide.
+#: The fewest entries of `a` that repay compiling narrow tiles, for results at most one vector wide.
 _MIN_NARROW_ENTRIES = 2**18
 
 
 @Kernel
-def _multiply(c: Pointer, a: Pointer, b: Pointer) -> None:
-    _products(c, a, b, _TILE_VECTORS)
-
-
-@Kernel
-def _multiply_narrow(c: Pointer, a: Pointer, b: Pointer) -> None:
-    _products(c, a, b, vectors=1)
-
-
-def _products(c: Pointer, a: Pointer, b: Pointer, vectors: int) -> None:
-    """Emit `c[s] = a[s] @ b[s]`, in tiles `vectors` wide. `a` may have any strides, and a single matrix."""
+def _multiply(c: Pointer, a: Pointer, b: Pointer, *, vectors: int) -> None:
+    """Compute `c[s] = a[s] @ b[s]`, in tiles `vectors` wide. `a` may have any strides, and one matrix."""
     (count, rows, columns), inner, width = c.shape, a.shape[2], vectors * c.lanes
     strip = Pointer.on_stack(c.element, _STRIP_ROWS * width)
     for s in loop(0, count):
@@ -60,7 +53,7 @@ def _products(c: Pointer, a: Pointer, b: Pointer, vectors: int) -> None:
                 depth = minimum(inner - k, _STRIP_ROWS)
                 for column in loop(0, columns, width):
                     _pack(strip, right, k, depth, column, vectors)
-                    for row in loop(top, bottom, TILE_ROWS):
+                    for row in loop(top, bottom, _TILE_ROWS):
                         _tile(result, left, strip, row, column, k, depth, vectors)
 
 
@@ -87,7 +80,7 @@ def _tile(
 
     The sum starts from zero if `first` is 0. A short tile repeats its last row.
     """
-    rows, end = [minimum(row + i, c.shape[0] - 1) for i in range(TILE_ROWS)], c.shape[1]
+    rows, end = [minimum(row + i, c.shape[0] - 1) for i in range(_TILE_ROWS)], c.shape[1]
     columns = [column + j * c.lanes for j in range(vectors)]
     sums = [[Variable(c.zeros()) for _ in columns] for _ in rows]
     entries = [
@@ -99,23 +92,18 @@ def _tile(
     sources = [a.part(i) for i in rows]
     for k in loop(0, depth):
         b_vectors = [strip.vector((k * vectors + j) * c.lanes) for j in range(vectors)]
-        add_products(sums, [source + (first + k) * a.strides[1] for source in sources], b_vectors)
+        for row_sums, source in zip(sums, sources):
+            weight = source[(first + k) * a.strides[1]]
+            for total, vector in zip(row_sums, b_vectors):
+                total.set(vector.times_plus(weight, total.get()))
     for target, j, total in entries:
         target.store_before(end, j, total.get())
-
-
-def add_products(sums: list[list[Variable]], weights: list[Pointer], vectors: list[Value]) -> None:
-    """Emit the rank-one update `sums[i][j] += weights[i][0] * vectors[j]`."""
-    for row_sums, source in zip(sums, weights):
-        weight = source[0]
-        for total, vector in zip(row_sums, vectors):
-            total.set(vector.times_plus(weight, total.get()))
 
 
 def matmul(ops: Host, a: LibraryArray, b: LibraryArray) -> np.ndarray:
     """Return `a @ b` for two matrices, a matrix and a stack of matrices, or two stacks."""
     is_transposed = b.ndim == 2 and b.strides[1] != b.itemsize
-    if is_transposed and len(a) <= max(TILE_ROWS, min(b.shape) // 4) < b.shape[1]:
+    if is_transposed and len(a) <= max(_TILE_ROWS, min(b.shape) // 4) < b.shape[1]:
         # Compute (bᵀ aᵀ)ᵀ, which has the same sums but copies the small result rather than `b`.
         return np.ascontiguousarray(matmul(ops, b.T, a.T).T)
     left, right = a if a.ndim == 3 else a[None], b if b.ndim == 3 else b[None]
@@ -124,28 +112,20 @@ def matmul(ops: Host, a: LibraryArray, b: LibraryArray) -> np.ndarray:
     (count, inner, columns), rows = right.shape, left.shape[1]
     check_shape("a factor of a matrix product", left, (count, rows, inner), (1, rows, inner))
     out = (np.empty if inner else np.zeros)((count, rows, columns), a.dtype)
-    tasks = min(_TASKS_PER_THREAD * ops.workers, out.size * inner // _MIN_TASK_MULTIPLY_ADDS)
     is_narrow = columns * a.itemsize <= VECTOR_BYTES and rows * inner >= _MIN_NARROW_ENTRIES
-    multiply = _multiply_narrow if is_narrow else _multiply
+    multiply = functools.partial(_multiply, vectors=1 if is_narrow else _TILE_VECTORS)
+    tasks = min(_TASKS_PER_THREAD * ops.workers, out.size * inner // _MIN_TASK_MULTIPLY_ADDS)
 
-    def task(index: int) -> None:
-        def share(size: int, unit: int) -> slice:
-            """Return this task's slice of `range(size)`, whose bounds are multiples of `unit`."""
-            step = math.ceil(size / tasks / unit) * unit
-            return slice(index * step, (index + 1) * step)
+    def share(task: Callable[[slice], None], size: int, unit: int) -> None:
+        in_runs(task, size, 1, unit, ops.max_workers, block=math.ceil(size / tasks / unit) * unit)
 
-        if count >= tasks:
-            part = share(count, 1)
-            multiply(out[part], left[part] if len(left) > 1 else left, right[part])
-        elif rows > columns:
-            part = share(rows, TILE_ROWS)
-            multiply(out[:, part], left[:, part], right)
-        else:
-            part = share(columns, _TILE_VECTORS * VECTOR_BYTES // a.itemsize)
-            multiply(out[..., part], left, right[..., part])
-
-    if tasks > 1:
-        in_threads(task, tasks, ops.max_workers)
-    else:
+    if tasks <= 1:
         multiply(out, left, right)
+    elif count >= tasks:
+        share(lambda part: multiply(out[part], left[part] if len(left) > 1 else left, right[part]), count, 1)
+    elif rows > columns:
+        share(lambda part: multiply(out[:, part], left[:, part], right), rows, _TILE_ROWS)
+    else:
+        strip = _TILE_VECTORS * VECTOR_BYTES // a.itemsize
+        share(lambda part: multiply(out[..., part], left, right[..., part]), columns, strip)
     return out if b.ndim == 3 else out[0]

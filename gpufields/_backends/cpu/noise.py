@@ -181,16 +181,15 @@ def _fill_lines(out: Pointer, keys: Pointer, blocks: Pointer) -> None:
         _fill_row(out.part(row), key, lambda at: (blocks.vector(at), blocks.part(1).vector(at)))
 
 
-class LatticeNoise:
-    """A compiled `NoiseLines.normals`. Calling it returns the normals of lines `first` up to `stop`."""
+def lattice_normals(lines: NoiseLines, dtype: Precision) -> Callable[[slice], np.ndarray]:
+    """Return a function that computes a slice of the rows of `lines.normals`."""
+    keys, size = np.stack(lines.keys(), axis=1), lines.along.steps
+    blocks = np.zeros((2, size + _BLOCKS_PER_STAGE), np.uint32)
+    blocks[:, :size] = lines.along.counters()
 
-    def __init__(self, lines: NoiseLines, dtype: Precision) -> None:
-        self._keys, self._size, self._dtype = np.stack(lines.keys(), axis=1), lines.along.steps, dtype
-        self._blocks = np.zeros((2, self._size + _BLOCKS_PER_STAGE), np.uint32)
-        self._blocks[:, : self._size] = lines.along.counters()
+    def normals_of(run: slice) -> np.ndarray:
+        out = np.empty((len(keys[run]), size), complex_dtype(dtype))
+        _fill_lines(out, keys[run], blocks)
+        return out.view(dtype)
 
-    def __call__(self, first: int = 0, stop: int | None = None) -> np.ndarray:
-        keys = self._keys[first:stop]
-        out = np.empty((len(keys), self._size), complex_dtype(self._dtype))
-        _fill_lines(out, keys, self._blocks)
-        return out.view(self._dtype)
+    return normals_of

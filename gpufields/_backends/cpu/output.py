@@ -166,8 +166,8 @@ def _add_products(sums: list[Variable], factors: Pointer, vector: Value) -> None
 def write_without_torus(output: Output, workers: Workers) -> None:
     """Write only the mean and the smooth part, for fields that have no part from an FFT."""
 
-    def task(first: int, stop: int) -> None:
-        _write_without_torus(output.work_space(), output, first, stop)
+    def task(rows: slice) -> None:
+        _write_without_torus(output.work_space(), output, rows.start, rows.stop)
 
     count, size = output.fields.shape
     in_runs(task, count, size, VECTOR_BYTES // output.fields.itemsize, workers)

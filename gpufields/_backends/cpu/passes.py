@@ -38,9 +38,9 @@ _SPARE: collections.deque[np.ndarray] = collections.deque(maxlen=1)
 #: The largest allocation that is kept for reuse.
 _MAX_SPARE_BYTES = 2**28
 CACHE.on_clear.append(_SPARE.clear)
-#: A function `inputs(fields, first, stop)` that returns `x[fields, first:stop]` for a batch of fields `x`,
+#: A function `inputs(fields, run)` that returns `x[fields, run]` for a batch of fields `x`,
 #: which it may generate on demand. The last axis of the result must be contiguous.
-Inputs = Callable[[range, int, int], np.ndarray]
+Inputs = Callable[[range, slice], np.ndarray]
 
 
 class TorusKernels(ABC):
@@ -122,9 +122,9 @@ class TwoPasses(TorusKernels):
         transforms = 2 if inputs and output else 1
 
         def run_group(fields: range, workers: Workers) -> None:
-            def column_task(first: int, stop: int) -> None:
+            def column_task(run: slice) -> None:
                 tables = self.plan.work_space(transforms), self.plan, amplitudes, self.layout
-                task = columns.Columns(*tables, fields.start, first, stop, is_streamed)
+                task = columns.Columns(*tables, fields.start, run.start, run.stop, is_streamed)
                 kernel(spectra, task, *arguments, kind=self.block)
 
             memory, spectra = _new_matrix(height, len(fields) * self.width, self.dtype)
@@ -167,10 +167,8 @@ class SeveralAxes(TwoPasses):
         self.run(torus, count, workers, columns.covary, inputs=inputs, output=output, height=height)
 
     def from_inputs(self, spectra: np.ndarray, fields: range, inputs: Inputs, workers: Workers) -> None:
-        def task(first: int, stop: int) -> None:
-            self._transform_other_axes(
-                _by_field(spectra[first:stop], len(fields)), inputs(fields, first, stop)
-            )
+        def task(run: slice) -> None:
+            self._transform_other_axes(_by_field(spectra[run], len(fields)), inputs(fields, run))
 
         in_runs(task, len(spectra), spectra.shape[1], self.row_unit, workers)
 
@@ -178,12 +176,12 @@ class SeveralAxes(TwoPasses):
         # Beyond two axes, a task reads all its rows before it writes any, so they must fit in the cache.
         has_two_axes = len(self.plans) == 1
 
-        def task(first: int, stop: int) -> None:
-            first_row = (fields.start * self.height + first) * self.lines
-            self._invert_other_axes(_by_field(spectra[first:stop], len(fields)), output, first_row)
+        def task(run: slice) -> None:
+            first_row = (fields.start * self.height + run.start) * self.lines
+            self._invert_other_axes(_by_field(spectra[run], len(fields)), output, first_row)
 
         if len(fields) > 1:  # one task, since the output's rows are consecutive only over whole fields
-            task(0, self.height)
+            task(slice(0, self.height))
         else:
             (in_long_runs if has_two_axes else in_runs)(task, self.height, self.width, self.row_unit, workers)
 
@@ -244,7 +242,7 @@ def amplitude_rows(torus: Torus) -> np.ndarray:
 
 
 def _inputs_from(x: np.ndarray) -> Inputs:
-    return lambda fields, first, stop: x[fields.start : fields.stop, first:stop]
+    return lambda fields, run: x[fields.start : fields.stop, run]
 
 
 def _by_field(spectra: np.ndarray, fields: int) -> np.ndarray:

@@ -8,7 +8,6 @@ The functions before `as_words` are scalar kernel code: Python that runs once, t
 Each `Value` and `Pointer`, including array shapes, exists only at run time, as do `loop` and `when`.
 """
 
-import functools
 import math
 
 import numpy as np
@@ -44,17 +43,17 @@ def _add_row(target: Pointer, index: Pointer, weights: Pointer, row: Value, amou
 
 
 @Kernel
-def _times(x: Pointer, product: Pointer, index: Pointer, weights: Pointer, first: Value, stop: Value) -> None:
-    """Compute the rows `first` up to `stop` of `U x`. Each row of `U` stays in the cache for all fields."""
-    for row in loop(first, stop):
+def _times(product: Pointer, x: Pointer, index: Pointer, weights: Pointer) -> None:
+    """Compute `product = U x`. Each row of `U` stays in the cache for all fields."""
+    for row in loop(0, index.shape[0]):
         for field in loop(0, x.shape[0]):
             product.part(field)[row] = _row_times(x.part(field), index, weights, row)
 
 
 @Kernel
-def _take(x: Pointer, taken: Pointer, index: Pointer, first: Value, stop: Value) -> None:
-    """Compute `taken[first:stop] = x[first:stop, index]`."""
-    for field in loop(first, stop):
+def _take(taken: Pointer, x: Pointer, index: Pointer) -> None:
+    """Compute `taken = x[:, index]`."""
+    for field in loop(0, x.shape[0]):
         for j in loop(0, index.shape[0]):
             taken.part(field)[j] = x.part(field)[index.part(j)[0]]
 
@@ -68,11 +67,9 @@ def _add(target: Pointer, y: Pointer, index: Pointer, weights: Pointer) -> None:
 
 
 @Kernel
-def _gram(
-    x: Pointer, product: Pointer, target: Pointer, index: Pointer, weights: Pointer, first: Value, stop: Value
-) -> None:
-    """Compute `product = U x` and add `Uᵀ U x` to `target`, for one field and the rows `first:stop`."""
-    for row in loop(first, stop):
+def _gram(product: Pointer, target: Pointer, x: Pointer, index: Pointer, weights: Pointer) -> None:
+    """Compute `product = U x` and add `Uᵀ U x` to `target`, for one field."""
+    for row in loop(0, index.shape[0]):
         product[row] = total = _row_times(x, index, weights, row)
         _add_row(target, index, weights, row, total)
 
@@ -90,13 +87,17 @@ def _columns(index: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return as_words(index)
 
 
+def _entries_per_task() -> int:
+    return forcing.piece_size(_ENTRIES_PER_TASK)
+
+
 def take_at(ops: Host, rows: LibraryArray, index: LibraryArray) -> np.ndarray:
     """Return `rows[:, index]`. Each thread takes whole fields."""
-    if len(rows) * len(index) < forcing.piece_size(_ENTRIES_PER_TASK):
+    if len(rows) * len(index) < _entries_per_task():
         return Host.take_at(ops, rows, index)
     taken = np.empty((len(rows), len(index)), rows.dtype)
-    task = functools.partial(_take, np.ascontiguousarray(rows), taken, as_words(index))
-    in_runs(task, len(rows), len(index), 1, ops.max_workers)
+    x, words = np.ascontiguousarray(rows), as_words(index)
+    in_runs(lambda run: _take(taken[run], x[run], words), len(rows), len(index), 1, ops.max_workers)
     return taken
 
 
@@ -104,10 +105,11 @@ def sparse_times(ops: Host, index: LibraryArray, weights: LibraryArray, x: Libra
     """Return `U x` for each field."""
     x, words = np.ascontiguousarray(x), _columns(index, weights)
     product = np.empty((len(x), len(index)), x.dtype)
-    task, entries_per_row = functools.partial(_times, x, product, words, weights), len(x) * index.shape[1]
-    in_runs(
-        task, len(index), entries_per_row, 1, ops.max_workers, block=forcing.piece_size(_ENTRIES_PER_TASK)
-    )
+
+    def task(rows: slice) -> None:
+        _times(product[:, rows], x, words[rows], weights[rows])
+
+    in_runs(task, len(index), len(x) * index.shape[1], 1, ops.max_workers, _entries_per_task())
     return product
 
 
@@ -117,7 +119,7 @@ def sparse_add(
     """Add `Uᵀ y` to `rows`, in place. Each thread takes whole fields."""
     y, words = np.ascontiguousarray(y), _columns(index, weights)
     check_shape("the vectors for a sparse matrix", y, (len(rows), len(index)))
-    workers = ops.max_workers if len(y) * index.size > forcing.piece_size(_ENTRIES_PER_TASK) else 1
+    workers = ops.max_workers if len(y) * index.size > _entries_per_task() else 1
     in_threads(lambda field: _add(rows[field], y[field], words, weights), len(y), workers)
     return rows
 
@@ -130,20 +132,16 @@ def sparse_gram(
     The division into tasks is fixed, so that the round-off does not depend on the number of threads.
     """
     x, size = np.ascontiguousarray(x), len(index)
-    runs = min(math.ceil(index.size / forcing.piece_size(_ENTRIES_PER_TASK)), _MAX_PARTIAL_SUMS)
+    runs = min(math.ceil(index.size / _entries_per_task()), _MAX_PARTIAL_SUMS)
     product, partial_sums = np.empty_like(x), np.zeros((runs, *x.shape), x.dtype)
     words = _columns(index, weights)
 
     def task(number: int) -> None:
         field, run = divmod(number, runs)
-        rows = run * size // runs, (run + 1) * size // runs
-        _gram(x[field], product[field], partial_sums[run, field], words, weights, *rows)
+        rows = slice(run * size // runs, (run + 1) * size // runs)
+        _gram(product[field, rows], partial_sums[run, field], x[field], words[rows], weights[rows])
 
-    in_threads(
-        task,
-        len(x) * runs,
-        ops.max_workers if len(x) * index.size > forcing.piece_size(_ENTRIES_PER_TASK) else 1,
-    )
+    in_threads(task, len(x) * runs, ops.max_workers if len(x) * index.size > _entries_per_task() else 1)
     for partial_sum in partial_sums[1:]:
         partial_sums[0] += partial_sum
     return product, partial_sums[0]

@@ -10,6 +10,8 @@ from ..._support.machine.threads import allowed
 
 #: The maximum number of threads. `None` means as many as the process is allowed, looked up only when needed.
 Workers = int | None
+#: A function that does the work for a slice of the items.
+Task = Callable[[slice], None]
 #: The number of values in a task: few enough for the cache, and enough that threads seldom queue for the GIL.
 VALUES_PER_TASK = 2**17
 #: With at least this many groups per thread, each thread takes whole groups and never waits for another.
@@ -60,28 +62,23 @@ def in_threads(task: Callable[[int], None], count: int, workers: Workers) -> Non
 
 
 def in_runs(
-    task: Callable[[int, int], None],
-    count: int,
-    size: int,
-    unit: int,
-    workers: Workers,
-    block: int = VALUES_PER_TASK,
+    task: Task, count: int, size: int, unit: int, workers: Workers, block: int = VALUES_PER_TASK
 ) -> None:
-    """Split `range(count)` into consecutive ranges, or runs, and call `task(first, stop)` on each.
+    """Split `range(count)` into consecutive ranges, or runs, and call `task` on the slice of each.
 
     Each item has `size` values, and a run has about `block` values. Every run but the last has a multiple of
     `unit` items.
     """
     step = unit * max(1, block // max(size * unit, 1))
     if count <= step:
-        task(0, count)
+        task(slice(0, count))
     else:
-        in_threads(lambda i: task(i * step, min((i + 1) * step, count)), math.ceil(count / step), workers)
+        in_threads(
+            lambda i: task(slice(i * step, min((i + 1) * step, count))), math.ceil(count / step), workers
+        )
 
 
-def in_long_runs(
-    task: Callable[[int, int], None], count: int, size: int, unit: int, workers: Workers
-) -> None:
+def in_long_runs(task: Task, count: int, size: int, unit: int, workers: Workers) -> None:
     """Work like `in_runs`, but with longer runs if each thread still gets `_TASKS_PER_THREAD` of them."""
     multiple = count * size // VALUES_PER_TASK
     if multiple > 1:

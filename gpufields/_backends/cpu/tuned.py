@@ -28,13 +28,13 @@ from .backend import PlainBackend
 from .lines import LongLine, ShortLine
 from .output import can_interpolate, output_to, with_smooth_part, write_without_torus
 from .passes import SeveralAxes, TorusKernels
-from .tasks import VALUES_PER_TASK, in_runs, in_threads
+from .tasks import VALUES_PER_TASK, in_threads
 from .vectors import VECTOR_BYTES
 
 #: The fewest fields per thread in a chunk, the fields that are drawn together, for threads to take whole
 #: fields. With fewer, the threads share the work on each field.
 _MIN_FIELDS_PER_THREAD = 2
-#: The smallest array that is summed or assembled on threads. A smaller one is done before a thread starts.
+#: The smallest array that is assembled on threads. A smaller one is done before a thread starts.
 _MIN_THREADED_VALUES = 2**20
 
 
@@ -43,7 +43,7 @@ class TunedOps(Host):
 
     sets_up = False  # set-up is left to plain NumPy, so that it compiles nothing
     sparse_copies = 0  # the sparse kernels need no temporary arrays
-    matmul, mix, add_product = matmul.matmul, mixing.mix, mixing.add_product
+    matmul, mix = matmul.matmul, mixing.mix
     sparse_times, sparse_add, sparse_gram = sparse.sparse_times, sparse.sparse_add, sparse.sparse_gram
     take_at, irfft_of_parts = sparse.take_at, rings.irfft_of_parts
     read_stencils, add_stencils = interpolation.read, interpolation.add
@@ -57,19 +57,6 @@ class TunedOps(Host):
             out[:, runs[i]] = compute(single_threaded, i)
 
         in_threads(fill, len(runs), self.max_workers if out.size >= _MIN_THREADED_VALUES else 1)
-        return out
-
-    def add(self, a: LibraryArray, b: LibraryArray, out: LibraryArray) -> LibraryArray:
-        """Return `a + b`, dividing the rows of large fields among threads."""
-        if a.size < _MIN_THREADED_VALUES or a.ndim < 3 or np.shape(b) not in ((), a.shape):
-            return super().add(a, b, out)
-        out = np.empty(a.shape, a.dtype) if out is None else out
-
-        def add_rows(first: int, stop: int) -> None:
-            rows = np.s_[:, first:stop]
-            np.add(a[rows], b[rows] if np.ndim(b) else b, out=out[rows])
-
-        in_runs(add_rows, a.shape[1], a.size // a.shape[1], 1, self.workers)
         return out
 
 
@@ -176,7 +163,7 @@ class TunedBackend(FusingBackend, PlainBackend):
         return values * itemsize(source.dtype) + plan.work_of_others(self, source)
 
     def lattice_normals(self, lines: NoiseLines, dtype: Precision) -> LibraryArray:
-        return noise.LatticeNoise(lines, dtype)()
+        return noise.lattice_normals(lines, dtype)(slice(None))
 
     def filtered_noise(
         self,
@@ -191,12 +178,11 @@ class TunedBackend(FusingBackend, PlainBackend):
         sides, kernels = torus.torus, _kernels_for(torus, dtype)
         if not isinstance(kernels, SeveralAxes):
             return super().filtered_noise(torus, lines, is_odd, coarse, dtype, out)
-        normals, lines_per_row = noise.LatticeNoise(lines, dtype), math.prod(sides[1:-1])
+        normals, lines_per_row = noise.lattice_normals(lines, dtype), math.prod(sides[1:-1])
 
-        def inputs(_: range, first: int, stop: int) -> np.ndarray:
-            values = normals(first * lines_per_row, stop * lines_per_row).reshape(
-                1, stop - first, *sides[1:-1], -1
-            )
+        def inputs(_: range, run: slice) -> np.ndarray:
+            values = normals(slice(run.start * lines_per_row, run.stop * lines_per_row))
+            values = values.reshape(1, run.stop - run.start, *sides[1:-1], -1)
             return values[..., int(is_odd) : int(is_odd) + sides[-1]]
 
         write = functools.partial(kernels.convolve, torus, inputs, sides[0], 1)
