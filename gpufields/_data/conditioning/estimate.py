@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from ..._operators.algebra import Stacked, composed
-from ..._operators.matrix import Selection
+from ..._operators.matrix import Selection, SparseMatrix
 from ..._operators.operator import Operator
 from ..._support.arrays import Array, to_numpy
 from ..._support.machine.progress import counted
@@ -89,9 +89,9 @@ def _local_kriging(
         np.concatenate([sites.error_variance, np.zeros(len(places))]),
         np.concatenate([system.functions, at_places]) * sizes,
     )
-    neighbours, targets = neighbour_count(sites.places), len(sites) + np.arange(len(places))
-    lookups = nearest(system.model, regressions.places, len(sites), targets, neighbours)
+    targets = len(sites) + np.arange(len(places))
     with counted(len(places), "neighbourhoods", progress) as done:
-        matrix, variance = regressions.matrix([lookups], len(places), neighbours, done)
-    drift_errors = [(f[matrix.columns] * matrix.weights).sum(axis=1) for f in regressions.functions.T]
-    return matrix, variance, np.sum(np.square(drift_errors), axis=0)
+        near = nearest(system.model, regressions.places, len(sites), targets, neighbour_count(sites.places))
+        weights, variance = regressions.solved(near, done)
+    drift_variance = np.sum([(f[near] * weights).sum(axis=1) ** 2 for f in regressions.functions.T], axis=0)
+    return SparseMatrix.of(near, weights, len(regressions.places)), variance, drift_variance

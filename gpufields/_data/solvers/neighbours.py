@@ -2,26 +2,26 @@
 
 The *sites* (distinct data locations) are ordered from coarse to fine, in *phases* that each roughly double
 their density. A k-d tree then finds each site's nearest neighbours among the earlier sites.
+
+A search returns a *neighbourhood* per target: a row with the indices of its neighbours, and last its own. If
+there are too few neighbours, the row is padded with the target's index.
 """
 
 import math
-from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from ..._support.arrays.rows import slabs
+from ..._support.machine import threads
 from ..observations.covariance import DataCovariance
 from ..observations.places import Places
 
 #: The tree is queried for this multiple of the neighbours needed, as only about 3 in 4 of them are earlier.
 _QUERY_FACTOR = 1.5
 #: The number of sites whose neighbours are looked up at once.
-_SITES_PER_QUERY = 2**12
-#: A deferred search that returns one row of indices per target: its neighbours, and last the target itself.
-#: If there are too few neighbours, the row is padded with the target's index.
-Lookup = Callable[[], np.ndarray]
+_SITES_PER_RUN = 2**12
 
 
 def neighbour_count(places: Places) -> int:
@@ -32,33 +32,39 @@ def neighbour_count(places: Places) -> int:
 
 def earlier_neighbours(
     covariance: DataCovariance, places: Places, count: int, max_per_phase: int | None = None
-) -> Iterator[list[Lookup]]:
-    """Yield the searches for earlier neighbours, as one list per phase.
+) -> np.ndarray:
+    """The neighbourhoods of `count` earlier sites, from coarse to fine.
 
     If `max_per_phase` is given, only that number of evenly spaced sites of each phase are targets.
     """
     positions, so_far = _positions(covariance, places), np.zeros(0, int)
-    cell_sizes = np.linalg.norm(covariance.metric, axis=0)
+    cell_sizes, found = np.linalg.norm(covariance.metric, axis=0), list[np.ndarray]()
     for phase in _phases(places.centres / covariance.resolution, places.channel, cell_sizes):
         chosen = min(len(phase), max_per_phase or len(phase))
         ranks = len(so_far) + np.arange(chosen) * len(phase) // chosen
         so_far = np.concatenate([so_far, phase])
         lookup = partial(_earlier, _tree(covariance, positions[so_far]), so_far, count)
-        yield [partial(lookup, ranks[run]) for run in slabs(chosen, 1, _SITES_PER_QUERY)]
+        found += threads.mapped(lookup, in_runs(ranks), threads.allowed())
+    return np.concatenate(found)
 
 
 def nearest(
     covariance: DataCovariance, places: Places, sites: int, targets: np.ndarray, count: int
-) -> list[Lookup]:
-    """The searches for the `count` nearest neighbours of `targets`, among the first `sites` locations."""
+) -> np.ndarray:
+    """The neighbourhoods of `targets`: their `count` nearest among the first `sites` locations."""
     positions = _positions(covariance, places)
     tree = _tree(covariance, positions[:sites])
 
     def lookup(own: np.ndarray) -> np.ndarray:
         _, found = tree.query(positions[own], range(1, count + 1))
-        return np.c_[np.sort(np.where(found < sites, found, own[:, None]), axis=1), own]
+        return np.c_[np.sort(np.where(found < sites, found, own[:, None]), axis=1), own].astype(np.int32)
 
-    return [partial(lookup, targets[run]) for run in slabs(len(targets), 1, _SITES_PER_QUERY)]
+    return np.concatenate(list(threads.mapped(lookup, in_runs(targets), threads.allowed())))
+
+
+def in_runs(rows: np.ndarray) -> list[np.ndarray]:
+    """Divide an array with a row per site into the runs that threads take in turn."""
+    return [rows[run] for run in slabs(len(rows), 1, _SITES_PER_RUN)]
 
 
 def _positions(covariance: DataCovariance, places: Places) -> np.ndarray:
@@ -81,7 +87,7 @@ def _earlier(tree: cKDTree, sites: np.ndarray, count: int, ranks: np.ndarray) ->
     is_earlier, own = found < ranks[:, None], sites[ranks, None]
     is_earlier &= is_earlier.cumsum(axis=1) <= count
     near = np.sort(np.where(is_earlier, sites.take(found, mode="clip"), -1), axis=1)[:, -count:]
-    return np.c_[np.where(near < 0, own, near), own]
+    return np.c_[np.where(near < 0, own, near), own].astype(np.int32)
 
 
 def boxes_of(cells: np.ndarray, labels: np.ndarray, sides: np.ndarray) -> np.ndarray:

@@ -59,12 +59,12 @@ def _factor(
     regressions: Regressions, count: Callable[[int], object] = lambda _: None
 ) -> tuple[Level, np.ndarray]:
     """Compute one level, and its kriging variances. `count` is told how many more rows are done."""
-    places, neighbours = regressions.places, neighbour_count(regressions.places)
-    phases = earlier_neighbours(regressions.covariance, places, neighbours)
-    matrix, variance = regressions.matrix(phases, len(places), neighbours, count)
-    weights = np.asarray(matrix.weights)
-    weights /= np.sqrt(abs(variance[:, None]))  # in place, as the matrix may be large
-    return Level(matrix.shape, matrix), variance
+    places = regressions.places
+    index = earlier_neighbours(regressions.covariance, places, neighbour_count(places))
+    index = index[np.argsort(index[:, -1])]  # in the sites' order, products read memory in sequence
+    weights, variance = regressions.solved(index, count)
+    weights /= np.sqrt(abs(variance[:, None]))
+    return Level(variance.shape, SparseMatrix.of(index, weights, len(places))), variance
 
 
 def _coarser_levels(system: KrigingSystem, finest: Regressions) -> Iterator[Operator]:

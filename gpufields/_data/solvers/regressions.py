@@ -5,17 +5,16 @@ inverse of its covariance matrix, the kriging variance is `1 / v[-1]`, and `v / 
 give the kriging error.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..._operators.matrix import SparseMatrix
 from ..._support.arrays.rows import slabs
 from ..._support.machine import threads
 from ..observations.covariance import DataCovariance
 from ..observations.places import Places
-from .neighbours import Lookup
+from .neighbours import in_runs
 
 #: An unknown drift coefficient gets a diffuse prior, whose variance is this multiple of the field's.
 DIFFUSE_VARIANCE = 1e4
@@ -39,39 +38,32 @@ class Regressions:
     #: coefficient.
     functions: np.ndarray
 
-    def solved(self, lookups: list[Lookup]) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Yield, per lookup, the neighbourhoods, the weights of their kriging errors, and the variances."""
-        return threads.mapped(self._solve, lookups, self.covariance.workers)
+    def solved(
+        self, index: np.ndarray, done: Callable[[int], object] = lambda _: None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each neighbourhood, the weights of its kriging error and that error's variance.
 
-    def matrix(
-        self, phases: Iterable[list[Lookup]], targets: int, neighbours: int, done: Callable[[int], object]
-    ) -> tuple[SparseMatrix, np.ndarray]:
-        """The map from values to the kriging errors at the last `targets` places, and their variances.
-
-        `done` is called with the number of further rows that are ready.
+        `done` is called with the number of further neighbourhoods that are ready.
         """
-        size = len(self.places)
-        index = np.empty((targets, neighbours + 1), np.int32 if size < 2**31 else np.int64)
-        weights, variance = np.empty(index.shape), np.empty(targets)
-        for lookups in phases:
-            for near, rows, variances in self.solved(lookups):
-                own = near[:, -1] - size
-                index[own], weights[own], variance[own] = near, rows, variances
-                done(len(own))
-        return SparseMatrix.of(index, weights, size), variance
-
-    def _solve(self, lookup: Lookup) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        index = lookup()
         # On a grid most neighbourhoods are translates of each other, so each pattern is solved only once.
-        _, firsts, pattern = np.unique(self.digests(index), return_index=True, return_inverse=True)
-        columns = np.empty((len(firsts), index.shape[1]))
-        for part in slabs(len(firsts), index.shape[1] ** 2):
-            columns[part] = self._last_columns(index[firsts[part]])
-        variance = 1 / columns[:, -1]
-        return index, (columns * variance[:, None])[pattern], variance[pattern]
+        _, firsts, pattern, counts = np.unique(self.digests(index), True, True, True)
+        weights, parts = np.empty(index.shape), list(slabs(len(firsts), index.shape[1] ** 2))
+        solved = threads.mapped(
+            lambda part: self._last_columns(index[firsts[part]]), parts, self.covariance.workers
+        )
+        for columns, part in zip(solved, parts):
+            weights[firsts[part]] = columns
+            done(int(counts[part].sum()))
+        for part in slabs(*index.shape):
+            weights[part] = weights[firsts[pattern[part]]]
+        variance = 1 / weights[:, -1]
+        return np.multiply(weights, variance[:, None], out=weights), variance
 
     def digests(self, index: np.ndarray) -> np.ndarray:
         """A hash per neighbourhood, which is equal for neighbourhoods that differ only by a translation."""
+        return np.concatenate(list(threads.mapped(self._digests, in_runs(index), threads.allowed())))
+
+    def _digests(self, index: np.ndarray) -> np.ndarray:
         cells = self.places.cells[index]
         lags = np.moveaxis(cells - cells[:, -1:], -1, 0)
         functions = np.moveaxis(self.functions[index], -1, 0)

@@ -14,7 +14,7 @@ from ...._support.arrays import total
 from ...._support.arrays.rows import slabs
 from ...._support.machine import threads
 from ...observations.covariance import DataCovariance
-from ...solvers.neighbours import Lookup, earlier_neighbours, nearest
+from ...solvers.neighbours import earlier_neighbours, nearest
 from ...solvers.regressions import Regressions, are_used
 from .data import FitData
 from .gaussian import Blocks, Likelihood, Sums
@@ -48,16 +48,9 @@ class VecchiaLikelihood(Likelihood):
         self, data: FitData, is_restricted: bool, model: Model, neighbours: int, rows: int | None = None
     ) -> None:
         regressions = _regressions(data, model)
-
-        def looked_up(lookup: Lookup) -> tuple[np.ndarray, np.ndarray]:
-            index = lookup()
-            return index.astype(np.int32), regressions.digests(index)
-
-        phases = earlier_neighbours(regressions.covariance, regressions.places, neighbours, rows)
-        found = [each for lookups in phases for each in threads.mapped(looked_up, lookups, threads.allowed())]
-        index, digests = map(np.concatenate, zip(*found))
+        index = earlier_neighbours(regressions.covariance, regressions.places, neighbours, rows)
         super().__init__(is_restricted, len(index))
-        self._data, self._batches = data, list(_batches(index, digests))
+        self._data, self._batches = data, list(_batches(index, regressions.digests(index)))
 
     def sums(self, covariances: Covariances, is_final: bool = False) -> Sums:
         parts = threads.mapped(lambda x: self._batch_sums(covariances, *x), self._batches, threads.allowed())
@@ -94,9 +87,9 @@ class VecchiaLikelihood(Likelihood):
 def left_out(data: FitData, model: Model, residuals: np.ndarray) -> np.ndarray:
     """The leave-one-out errors and their variances as two rows, from each datum's nearest neighbours."""
     regressions, count, neighbours = _regressions(data, model), len(data), neighbours_for(data)
-    lookups = nearest(regressions.covariance, regressions.places, count, np.arange(count), neighbours + 1)
-    solved = regressions.solved(lookups)
-    return np.hstack([((weights * residuals[index]).sum(1), variance) for index, weights, variance in solved])
+    index = nearest(regressions.covariance, regressions.places, count, np.arange(count), neighbours + 1)
+    weights, variance = regressions.solved(index)
+    return np.stack([(weights * residuals[index]).sum(axis=1), variance])
 
 
 def _regressions(data: FitData, model: Model) -> Regressions:
