@@ -51,6 +51,9 @@ class Mean:
     def checked(
         cls, mean: object, grid: Domain, variables: Variables | None, ops: ArrayOps, dtype: Precision
     ) -> Self:
+        if type(mean) is float:  # the usual case skips the slower checks below
+            check_finite(abs(mean), dtype)
+            return cls(mean)
         if library(mean) == "xarray":
             mean = plain_fields(mean, grid, variables, "mean")
             # Drop leading axes of length 1, such as the band axis of a raster.
