@@ -182,9 +182,6 @@ class Stacked(Operator):
         largest = max(steps.work_bytes(member, source) for member in self.members)
         return largest + (self.noise_size + self.points) * itemsize(source.dtype)
 
-    def chunk_bytes(self, usual: int) -> int:
-        return max(member.chunk_bytes(usual) for member in self.members)
-
 
 class Concatenated(Operator):
     """The block-diagonal matrix `diag(A_1, A_2, ...)`: independent random vectors, joined end to end."""

@@ -60,15 +60,8 @@ class Components(Operator):
         largest = max((member.work_bytes(steps, source) for member in self.members), default=0)
         return largest + 2 * self.points * itemsize(source.dtype)
 
-    def chunk_bytes(self, usual: int) -> int:
-        return max((member.chunk_bytes(usual) for member in self.members), default=usual)
-
     def scaled(self, ops: ArrayOps, factor: float, dtype: Precision) -> Self:
         return replace(self, members=tuple(member.scaled(ops, factor, dtype) for member in self.members))
-
-    @property
-    def is_per_field(self) -> bool:
-        return any(member.is_per_field for member in self.members)
 
     def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
         members = tuple(member.part(ops, skip, count) for member in self.members)

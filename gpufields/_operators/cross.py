@@ -10,7 +10,7 @@ from .._support.arrays.ops import ArrayOps
 from .._support.arrays.tree import static
 from .factored import unit_torus
 from .noise.stream import Given, Source
-from .operator import Operator, Steps, shared_chunk_bytes
+from .operator import Operator, Steps
 from .torus import half
 
 
@@ -27,6 +27,8 @@ class CrossSpectrum(Operator):
     #: The imaginary part of `M`, or `None` if `M` is real.
     imag: Array | None
     torus: Shape = static()
+
+    has_large_arrays = True
 
     @property
     def noise_size(self) -> int:
@@ -48,9 +50,6 @@ class CrossSpectrum(Operator):
         transform, variables = self._transform(steps.ops, source.dtype), self.real.shape[1]
         values = variables * transform.noise_size * (4 if self.imag is None else 5) + self.points
         return values * itemsize(source.dtype) + variables * steps.work_bytes(transform, source)
-
-    def chunk_bytes(self, usual: int) -> int:
-        return shared_chunk_bytes(self, usual)
 
     def _transform(self, ops: ArrayOps, dtype: Precision) -> Operator:
         return unit_torus(ops, self.shape[-len(self.torus) :], self.torus, dtype)

@@ -14,7 +14,7 @@ from .._support.arrays import Array, flat, itemsize, pad, precision_of
 from .._support.arrays.ops import ArrayOps
 from .._support.arrays.tree import static
 from .noise.stream import Source
-from .operator import Operator, Steps, shared_chunk_bytes, split_columns
+from .operator import Operator, Steps, split_columns
 from .torus import multiplicity, to_grid
 
 #: The number of arrays the size of the largest stage's result that are alive at once.
@@ -33,6 +33,8 @@ class Harmonics(Operator):
     #: The number of unused normals at the end. Normals are generated in pairs, and in a sum of models the
     #: next term must start with a new pair.
     padding: int = static(default=0)
+
+    has_large_arrays = True
 
     @property
     def noise_size(self) -> int:
@@ -53,9 +55,6 @@ class Harmonics(Operator):
         return _STAGE_COPIES * max(stage.points for stage in self.stages) * itemsize(source.dtype) + max(
             steps.work_bytes(stage, source) if stage.has_kernels else 0 for stage in self.stages
         )
-
-    def chunk_bytes(self, usual: int) -> int:
-        return shared_chunk_bytes(self, usual)
 
     @property
     def is_per_field(self) -> bool:

@@ -11,7 +11,7 @@ from .._support.arrays.ops import ArrayOps
 from .._support.arrays.stencils import TAPS, Stencils
 from .._support.arrays.tree import static
 from .noise.stream import Source
-from .operator import NOISE_COPIES, Operator, Steps, shared_chunk_bytes
+from .operator import NOISE_COPIES, Operator, Steps
 
 
 class Matrix(Operator):
@@ -19,6 +19,8 @@ class Matrix(Operator):
 
     #: An array of shape `(inputs, values)`, or `(fields, inputs, values)` for one matrix per field.
     factor: Array
+
+    has_large_arrays = True
 
     @classmethod
     def of(cls, factor: Array) -> Self:
@@ -34,9 +36,6 @@ class Matrix(Operator):
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
         return flat(_rows_times(steps.ops, flat(x), steps.ops.xp.matrix_transpose(self.factor)))
-
-    def chunk_bytes(self, usual: int) -> int:
-        return shared_chunk_bytes(self, usual)
 
 
 def _rows_times(ops: ArrayOps, rows: Array, matrices: Array) -> Array:

@@ -7,6 +7,7 @@ that a back end can substitute compiled kernels. Inputs and results are batches:
 
 from __future__ import annotations
 
+import functools
 import math
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
@@ -17,7 +18,7 @@ import numpy as np
 
 from .._support.arrays import Array, LibraryArray, Precision, Shape, flat, itemsize, pad
 from .._support.arrays.ops import ArrayOps
-from .._support.arrays.tree import Node, arrays, static
+from .._support.arrays.tree import Node, arrays, flatten, static
 from .noise.stream import Given, Source
 
 #: The number of noise-sized arrays alive at once while array operations generate and transform the noise.
@@ -55,6 +56,8 @@ class Operator(Node):
     #: The sort key of this operator within a sum: lower ranks take their noise first. It is not a matrix
     #: rank.
     rank: ClassVar[int] = 2
+    #: Whether reading the operator's arrays is so much of a product's time that many fields should share it.
+    has_large_arrays: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -73,6 +76,12 @@ class Operator(Node):
     @property
     def is_identity(self) -> bool:
         return False
+
+    @functools.cached_property
+    def inner(self) -> list[Operator]:
+        """The operators that this one is built from."""
+        groups = (child if isinstance(child, tuple) else (child,) for child in flatten(self)[0])
+        return [each for group in groups for each in group if isinstance(each, Operator)]
 
     @abstractmethod
     def apply(self, steps: Steps, source: Source) -> Array:
@@ -102,9 +111,11 @@ class Operator(Node):
     def chunk_bytes(self, usual: int) -> int:
         """Return the work space to allow for one chunk, the fields that are drawn together.
 
-        A larger chunk would be no faster. `usual` is the back end's default.
+        A larger chunk would be no faster. `usual` is the back end's default. Large arrays are read once per
+        chunk, so the chunk may be as large as they are (at 8 bytes per entry).
         """
-        return usual
+        held = 8 * sum(math.prod(x.shape) for x in arrays(self)) if self.has_large_arrays else 0
+        return max(usual, min(held, _MAX_CHUNK_BYTES), *(each.chunk_bytes(usual) for each in self.inner))
 
     def scaled(self, ops: ArrayOps, factor: float, dtype: Precision) -> Operator:
         """Return `factor A`. `ops` and `dtype` give the device and precision of this operator's arrays."""
@@ -115,7 +126,7 @@ class Operator(Node):
     @property
     def is_per_field(self) -> bool:
         """Whether each field of a batch has its own matrix, such as its own amplitudes."""
-        return False
+        return any(each.is_per_field for each in self.inner)
 
     def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
         """Return the operator for `count` fields after the first `skip`."""
@@ -137,13 +148,6 @@ class Wrapper(Operator):
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
         return steps.work_bytes(self.operator, source) + self.points * itemsize(source.dtype)
-
-    def chunk_bytes(self, usual: int) -> int:
-        return self.operator.chunk_bytes(usual)
-
-    @property
-    def is_per_field(self) -> bool:
-        return self.operator.is_per_field
 
     def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
         return replace(self, operator=self.operator.part(ops, skip, count)) if self.is_per_field else self
@@ -206,15 +210,6 @@ class Steps:
 
     def work_bytes(self, operator: Operator, source: Source) -> int:
         return operator.work_bytes(self, source)
-
-
-def shared_chunk_bytes(operator: Operator, usual: int) -> int:
-    """Return `chunk_bytes` for an operator that holds large arrays.
-
-    The arrays are read once per chunk, so the chunk may be as large as they are (at 8 bytes per entry).
-    """
-    held = 8 * sum(math.prod(x.shape) for x in arrays(operator))
-    return max(usual, min(held, _MAX_CHUNK_BYTES))
 
 
 def split_columns(rows: Array, sizes: Iterable[int]) -> Iterator[Array]:

@@ -8,7 +8,7 @@ strips, which leave out blocks of zeros.
 from .._support.arrays import Array, itemsize, pad, total
 from .._support.arrays.tree import Node, static
 from .noise.stream import Source
-from .operator import Operator, Steps, shared_chunk_bytes
+from .operator import Operator, Steps
 from .torus import from_grid, to_grid
 
 
@@ -37,6 +37,8 @@ class Rings(Operator):
     strips: tuple[tuple[Strip, ...], ...]
     #: The length of the FFT: the number of meridians in one period.
     torus: int = static()
+
+    has_large_arrays = True
 
     @property
     def wavenumbers(self) -> int:
@@ -83,9 +85,6 @@ class Rings(Operator):
     def work_bytes(self, steps: Steps, source: Source) -> int:
         """Allow for FFTs of the full period, however few wavenumbers and meridians are kept."""
         return super().work_bytes(steps, source) + 4 * self.torus * self.shape[1] * itemsize(source.dtype)
-
-    def chunk_bytes(self, usual: int) -> int:
-        return shared_chunk_bytes(self, usual)
 
     def _by_run(self, by_wavenumber: Array) -> list[tuple[tuple[Strip, ...], Array]]:
         """Pair each run's strips with its slice of an array whose axis 0 is the wavenumber."""

@@ -15,7 +15,7 @@ import numpy as np
 from ..._backends.base import Backend
 from ..._backends.maps import FieldMap
 from ..._operators.noise.stream import Source
-from ..._operators.operator import Operator, Steps, shared_chunk_bytes
+from ..._operators.operator import Operator, Steps
 from ..._support.arrays import Array, LibraryArray, Shape, itemsize, precision_of, total
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.tree import Node, static
@@ -69,6 +69,8 @@ class Kriged(Operator):
     #: The number of kriging passes. Passes after the first are iterative refinement, which removes round-off.
     passes: int = static(default=1)
 
+    has_large_arrays = True
+
     @property
     def noise_size(self) -> int:
         return self.measured.noise_size
@@ -78,9 +80,6 @@ class Kriged(Operator):
         of_data = self.measured.work_bytes(steps, source)
         of_solver = self.solver.work_bytes(steps, source) if self.solver else 0
         return of_data + of_solver + drift_fields * self.points * itemsize(source.dtype)
-
-    def chunk_bytes(self, usual: int) -> int:
-        return shared_chunk_bytes(self, self.solver.chunk_bytes(usual) if self.solver else usual)
 
     def apply(self, steps: Steps, source: Source) -> Array:
         fields, _ = self.fitted(steps, self.measured.draw(steps, source), 0.0)

@@ -66,9 +66,6 @@ class InverseRoot(Solver):
     def work_bytes(self, steps: Steps, source: Source) -> int:
         return steps.work_bytes(self.root, source)
 
-    def chunk_bytes(self, usual: int) -> int:
-        return self.root.chunk_bytes(usual)
-
 
 @dataclass(frozen=True, eq=False)
 class PivotedCholesky:
