@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._domains.columns import is_longitude
+
 #: Numbers written only with nines: 2 to 9 digits before the decimal point, and up to 4 after it.
 _NINES = [float(f"{'9' * whole}.{'9' * fraction}") for whole in range(2, 10) for fraction in range(5)]
 #: The extreme values of 16-bit and 32-bit integers, and their usual neighbours.
@@ -35,6 +37,21 @@ class MissingCodes(NamedTuple):
     #: Values that look like codes but are measurements.
     not_missing: Sequence[float] = ()
 
+    def in_table(self, values: np.ndarray, names: list[str], n_coordinates: int) -> np.ndarray:
+        """A mask of the cells of a table that hold NaN or a missing-value code.
+
+        In a coordinate column, a code from the user counts only if it is an outlier. In a longitude column,
+        a common code such as -99 counts only beyond ±180.
+        """
+        is_missing = np.isnan(values)
+        for k, (name, column) in enumerate(zip(names, values.T)):
+            is_given = np.isin(column, self.missing)
+            if k < n_coordinates:
+                is_given &= _are_outliers(column, column[~(is_given | is_missing[:, k])])
+            is_common = self.are_common_codes(np.where(is_given, np.nan, column))
+            is_missing[:, k] |= is_given | (is_common & (not is_longitude(name) or abs(column) > 180))
+        return is_missing
+
     def are_common_codes(self, values: np.ndarray) -> np.ndarray:
         """A mask of the values that are taken to be codes without the user having listed them.
 
@@ -45,7 +62,7 @@ class MissingCodes(NamedTuple):
         present = values[abs(values) < _MIN_HUGE_CODE]
         if present.size and np.isin([present.min(), present.max()], _COMMON_CODES).any():
             others = present[~np.isin(present, _COMMON_CODES)]
-            stands_out = are_outliers(values, others) | ((values < 0) & (others >= 0).all())
+            stands_out = _are_outliers(values, others) | ((values < 0) & (others >= 0).all())
             is_code = np.isin(values, _COMMON_CODES) & stands_out
         return (is_huge | is_code) & ~are_among(values, self.not_missing)
 
@@ -61,7 +78,7 @@ class MissingCodes(NamedTuple):
             others, counts = np.unique(values[values != value], return_counts=True)
             other_counts = counts[others != 0]  # true zeros are frequent in data such as rainfall
             is_spike = other_counts.size and count >= _SPIKE_RATIO * other_counts.max()
-            is_outlier = len(others) >= _MIN_DISTINCT_VALUES and are_outliers(value, others)
+            is_outlier = len(others) >= _MIN_DISTINCT_VALUES and _are_outliers(value, others)
             is_code_like = are_among(value, [*_NINES, 255]) or (value < 0 and (others >= 0).all())
             if (is_code_like and is_spike) or (is_outlier and (is_code_like or value <= 0)):
                 raise ValueError(
@@ -75,7 +92,7 @@ def are_among(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
     return np.asarray(np.isclose(values[..., None], codes, rtol=_CODE_RTOL, atol=0).any(axis=-1))
 
 
-def are_outliers(values: np.ndarray, others: np.ndarray) -> np.ndarray:
+def _are_outliers(values: np.ndarray, others: np.ndarray) -> np.ndarray:
     """A mask of the values that lie outside the range of `others` by more than the width of that range."""
     if not others.size:
         return np.ones(values.shape, bool)

@@ -12,10 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._domains.columns import is_longitude
 from ..._support.arguments.types import PathLike
 from .cells import read_cells, read_numbers
-from .codes import MissingCodes, are_outliers
+from .codes import MissingCodes
 from .layout import cells_of
 from .lines import read_lines
 
@@ -48,7 +47,7 @@ def read_table(
             raise ValueError(f"the columns {', '.join(columns)} must all differ")
         names = [f"column {name}" if name.isdecimal() else name for name in columns]
         indices, values = read_numbers(lines, layout, names, decimal)
-        is_missing = _are_missing(values, names, codes, n_coordinates)
+        is_missing = codes.in_table(values, names, n_coordinates)
         is_kept = ~is_missing.any(axis=1)
         dropped = indices[~is_kept] + 1
         if dropped.size and not codes.drop_missing:
@@ -106,19 +105,3 @@ def _is_totals_row(last_line: str, values: np.ndarray) -> bool:
     if len(values) <= 2 or not re.search(r"\b(tota+l|sum|somme|suma|gesamt)", last_line, re.IGNORECASE):
         return False
     return np.allclose(values[-1], np.nansum(values[:-1], axis=0), rtol=1e-3, atol=0)
-
-
-def _are_missing(values: np.ndarray, names: list[str], codes: MissingCodes, n_coordinates: int) -> np.ndarray:
-    """A mask of the cells that hold NaN or a missing-value code.
-
-    In a coordinate column, a code from the user counts only if it is an outlier. In a longitude column, a
-    common code such as -99 counts only beyond ±180.
-    """
-    is_missing = np.isnan(values)
-    for k, (name, column) in enumerate(zip(names, values.T)):
-        is_given = np.isin(column, codes.missing)
-        if k < n_coordinates:
-            is_given &= are_outliers(column, column[~(is_given | is_missing[:, k])])
-        is_common = codes.are_common_codes(np.where(is_given, np.nan, column))
-        is_missing[:, k] |= is_given | (is_common & (not is_longitude(name) or abs(column) > 180))
-    return is_missing
