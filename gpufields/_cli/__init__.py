@@ -75,14 +75,10 @@ def _sample(args: Namespace) -> int:
     job.transform.to_gaussian(np.array(levels.get("probability", [])))
     for name, destination in destinations.items():
         destination.check_can_hold(contents[name])
-    if (
-        job.georeference
-        and not args.keep_names
-        and {x.suffix for x in destinations.values()} & {".nc", ".zarr"}
-    ):
+    has_dims = any(destination.suffix in (".nc", ".zarr") for destination in destinations.values())
+    if has_dims and job.georeference and not args.keep_names and job.georeference.dims != [*job.domain.dims]:
         source_names, output_names = ", ".join(job.georeference.dims), ", ".join(job.domain.dims)
-        if source_names != output_names:
-            note(f"{source_names} become {output_names}: --keep-names keeps the names")
+        note(f"{source_names} become {output_names}: --keep-names keeps the names")
     report = job.sampler.report
     if args.seed is None and args.output:
         print(f"seed: {seed}", flush=True)

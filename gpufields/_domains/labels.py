@@ -14,7 +14,7 @@ import numpy as np
 from .._support.arrays import LibraryArray, library
 from .._support.arrays.labelled import Labelled, decoded
 from .base import Domain
-from .columns import AXIS_ALIASES, DEGREES, axis_named, variable_order
+from .columns import AXIS_ALIASES, axis_named, variable_order
 
 #: A coordinate matches a grid point if it is within this many grid spacings of it, plus its own round-off.
 _MAX_OFFSET_CELLS = 0.01
@@ -135,9 +135,7 @@ def _by_names(
     x: Labelled, grid: Domain | None, dims: Sequence[Hashable] | None
 ) -> tuple[Hashable | None, ...]:
     """Match dimensions to the grid's axes by name alone. The result is empty if the names are ambiguous."""
-    if dims is None and grid is not None and not set(grid.dims) <= {*"xyz", *DEGREES}:
-        dims = grid.dims
-    if dims is not None and set(dims) <= set(x.dims):
+    if (dims := dims or (grid.dims if grid else ())) and set(dims) <= set(x.dims):
         return tuple(dims)
     found = named_dims(x)
     if max(map(len, found)) != 1:
