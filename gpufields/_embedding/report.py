@@ -20,8 +20,8 @@ class Report:
     Attributes
     ----------
     method : str
-        The method in use, never `"auto"`. It is `"mixture"` for a `Family`, `"pyramid"` for `Unbounded`, and
-        `"harmonics"` for an `AngularSpectrum`.
+        The method in use, never `"auto"`. It is `"mixture"` for a `Family`, `"pyramid"` for `Unbounded`,
+        `"harmonics"` for an `AngularSpectrum`, and `"varying"` for a `Varying` model.
     exact : bool
         Whether `covariance_error` is within `tol`.
     stationary : bool

@@ -16,6 +16,7 @@ from .._embedding.options import Options
 from .._embedding.problem import problem_for
 from .._embedding.sizes import slow_period_hint
 from .._models.base import ModelLike, traced_parameters, variables_of
+from .._models.varying import is_varying
 from .._operators.cluster import Cluster
 from .._planner.assembly import field_map_and_report
 from .._support.arguments import checks
@@ -171,6 +172,8 @@ class Sampler(BaseSampler[AnyDomain]):
         checked_domain(grid)
         self._grid, self._has_mean = grid, mean is not None
         mean = 0.0 if mean is None else mean
+        if str(method) == "varying" and is_varying(self._model):  # a report's method may be passed back
+            method = "auto"
         options = Options.checked(
             grid,
             method=method,

@@ -218,6 +218,7 @@ def test_a_reports_torus_can_be_pinned():
     free = gf.Sampler(MODEL, GRID, tol=1e-6)
     pinned = gf.Sampler(MODEL, GRID, tol=1e-6, method=free.report.method, torus=free.report.torus)
     assert_close(pinned.sample(0), free.sample(0), 0)
+    assert free.report.method == pinned.report.method == "varying"
 
 
 @pytest.mark.sweep

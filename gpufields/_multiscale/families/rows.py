@@ -76,8 +76,8 @@ def rows_at(ops: ArrayOps, function: BoundedFunction, envelopes: list[Envelope],
     if len(beyond := to_numpy(points)[~to_numpy(are_within(table))].tolist()):
         raise ValueError(
             f"at {function.label(beyond[0])}, function returns {function.model(beyond[0])}, which lies "
-            "beyond the models that it returned when the Family was planned. Make it depend on its parameters "
-            "alone, and without narrow peaks; or use the model's own parameters as the Family's"
+            "beyond the models that it returned when the Family was planned. Make it depend on its "
+            "parameters alone, and without narrow peaks; or use the model's own parameters as the Family's"
         )
     return table
 

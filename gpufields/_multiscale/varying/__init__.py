@@ -89,7 +89,7 @@ def _build(problem: Problem, maps: Maps, expansion: Expansion) -> Plan:
     blended = Blended(problem.shape, ops.asarray(amplitudes), ops.asarray(weights), torus, folded)
     ops.settle()
     report = Report(
-        method="standard",
+        method="varying",
         torus=problem.expanded(torus),
         covariance_error=float(expansion.error + ROUND_OFF * expansion.variance),
         variance=expansion.variance,

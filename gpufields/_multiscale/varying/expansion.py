@@ -52,6 +52,10 @@ _TRUNCATION_SAFETY = 10
 _TRANSFORM_ROUND_OFF = 4e-16
 #: The number of leading terms whose cross-covariances with every other term are checked for decay.
 _LEADING_TERMS = 12
+#: A series is extrapolated once a doubling of its order has divided its error by this factor.
+_STEADY_FALL = 4
+#: The fraction of the extrapolated number of further terms that is taken to be certain.
+_CAUTION = 0.9
 
 
 class Expansion:
@@ -62,14 +66,12 @@ class Expansion:
     """
 
     def __init__(self, problem: Problem, maps: Maps, tol: float, effort: float = 1.0) -> None:
-        self._problem, self._maps, self._tol, self._max_evaluations = (
-            problem,
-            maps,
-            tol,
-            effort * _MAX_EVALUATIONS,
-        )
+        self._problem, self._maps, self._tol = problem, maps, tol
+        self._max_evaluations = effort * _MAX_EVALUATIONS
         #: The order of the interpolation along each of `maps.axes`.
         self.orders = [6] * len(maps.axes)
+        if math.prod(maps.counts(self.orders)) > _MAX_NODES:
+            raise Rejected(f"its maps need more than {_MAX_NODES} interpolation nodes")
         #: A bound on the absolute error of any covariance. Each later step adds to it.
         self.error = self._choose_threshold()
         nodes, table = self._tabulate()
@@ -91,15 +93,15 @@ class Expansion:
         self._check_work(models, torus)
         return torus
 
-    def _check_work(self, models: list[LocalModel], torus: Shape) -> None:
-        """Raise `Rejected` if the models' spectra on that torus would exceed the work limit."""
+    def _check_work(self, models: list[LocalModel], torus: Shape, repeats: float = 1) -> None:
+        """Raise `Rejected` if `repeats` times the models' spectra on that torus exceed the work limit."""
         evaluations = [each.evaluations(torus) for each in models]
-        if max(_MIN_SPECTRA * max(evaluations), sum(evaluations)) > self._max_evaluations:
+        if max(_MIN_SPECTRA * max(evaluations), repeats * sum(evaluations)) > self._max_evaluations:
             raise Rejected(f"its spectra, on {self._problem.label(torus)} or larger, would take too long")
 
     def _covariance_error(self, errors: np.ndarray) -> np.ndarray:
         """A bound on the covariance error, for each row of `errors` in a root."""
-        return np.asarray(2 * _SAFETY_FACTOR * abs(errors) @ (self._frequency_weights * self._max_root))
+        return np.asarray(2 * _SAFETY_FACTOR * abs(errors) @ (self._quadrature * self._max_root))
 
     def _choose_threshold(self) -> float:
         """Find the correlation below which covariances may be set to 0, and return the resulting error.
@@ -109,24 +111,19 @@ class Expansion:
         """
         models, self._threshold = self._maps.examined_models(), self._tol / 100
         while True:
-            short, long = (
-                [LocalModel(self._problem, x, self._threshold * f) for x in models] for f in (1, 0.03)
-            )
+            short = [LocalModel(self._problem, model, self._threshold) for model in models]
+            long = [LocalModel(self._problem, model, 0.03 * self._threshold) for model in models]
             self._table_torus = self._torus_for(long, 2 / 3, 2)
-            self._frequency_index, self._frequency_weights = sample_frequencies(
-                self._table_torus, _TABLE_FREQUENCIES
-            )
+            self._frequencies, self._quadrature = sample_frequencies(self._table_torus, _TABLE_FREQUENCIES)
             rough, fine = (np.array([self._sampled(x) for x in each]) for each in (short, long))
             self._examined_roots, self._max_root = root_of(rough), root_of(fine).max(axis=0)
             self.variance = max(each.variance for each in short)
             noise = 0.0 if all(each.is_analytic for each in short) else _TRANSFORM_ROUND_OFF
-            noisy = np.maximum(fine, 0) + noise * np.sqrt(fine**2 @ self._frequency_weights)[:, None]
+            noisy = np.maximum(fine, 0) + noise * np.sqrt(fine**2 @ self._quadrature)[:, None]
             round_off = self._covariance_error(root_of(noisy) - root_of(fine)).max()
             excess = max(self._covariance_error(self._examined_roots - root_of(fine)).max() - round_off, 0)
-            if (
-                max(round_off, self._clipping_error(fine)) > self._tol * self.variance / 2
-                or self._threshold < 1e-20
-            ):
+            unavoidable = max(round_off, self._clipping_error(fine))
+            if unavoidable > self._tol * self.variance / 2 or self._threshold < 1e-20:
                 raise Rejected("its spectra are negative, or fall below the round-off of their transforms")
             if _TRUNCATION_SAFETY * excess <= _TRUNCATION_SHARE * self._tol * self.variance:
                 return float(round_off + _TRUNCATION_SAFETY * excess)
@@ -134,11 +131,11 @@ class Expansion:
 
     def _clipping_error(self, eigenvalues: np.ndarray) -> float:
         """The largest variance, over the rows, that is added by setting negative eigenvalues to 0."""
-        return float((np.maximum(-eigenvalues, 0) @ self._frequency_weights).max())
+        return float((np.maximum(-eigenvalues, 0) @ self._quadrature).max())
 
     def _sampled(self, model: LocalModel) -> np.ndarray:
         """The model's spectrum at the table's frequencies."""
-        return values_at(model.spectrum(self._table_torus), self._frequency_index)
+        return values_at(model.spectrum(self._table_torus), self._frequencies)
 
     def _tabulate(self) -> tuple[list[LocalModel], np.ndarray]:
         """The models at the nodes, and the table of their roots, with shape `(nodes, frequencies)`.
@@ -149,10 +146,9 @@ class Expansion:
         maps = self._maps
         local = functools.cache(lambda model: LocalModel(self._problem, model, self._threshold))
         sampled = functools.cache(self._sampled)
+        earlier_errors = [0.0] * len(maps.axes)
         while True:
-            counts = [len(axis.nodes(order)) for axis, order in zip(maps.axes, self.orders)]
-            if math.prod(counts) > _MAX_NODES:
-                raise Rejected(f"its maps need more than {_MAX_NODES} interpolation nodes")
+            counts = maps.counts(self.orders)
             nodes = [local(model) for model in maps.nodes(self.orders)]
             self._check_work(nodes, self._table_torus)
             eigenvalues = np.array([sampled(node) for node in nodes])
@@ -164,18 +160,16 @@ class Expansion:
                 errors.append(self._covariance_error(series[-max(2, len(series) // 8) :]).sum(axis=0).max())
             if sum(errors) <= budget:
                 break
+            # Give up at once if the orders that will be needed are beyond the limits.
             worst = int(np.argmax(errors))
-            # A series decays at best geometrically, so a small error gives a lower bound on the order that is
-            # needed.
-            error = errors[worst] / self.variance
-            growth = max(2, int(math.log(self._tol) / math.log(error))) if error < 1e-2 else 2
-            if growth * len(nodes) > _MAX_NODES or growth * self.orders[worst] > _MAX_ORDER:
+            orders = [n * _growth(*each, budget) for n, *each in zip(self.orders, earlier_errors, errors)]
+            orders[worst] = max(orders[worst], 2 * self.orders[worst])
+            if max(orders) > _MAX_ORDER or (n_nodes := math.prod(maps.counts(orders))) > _MAX_NODES:
                 raise Rejected("its spectra change too quickly with the parameters")
-            self._check_work(growth * nodes, self._table_torus)
-            self.orders[worst] *= 2
-        missed = self._covariance_error(
-            maps.cardinal(self.orders, maps.examined) @ table - self._examined_roots
-        ).max()
+            self._check_work(nodes, self._table_torus, repeats=n_nodes / len(nodes))
+            self.orders[worst], earlier_errors[worst] = 2 * self.orders[worst], errors[worst]
+        at_examined = maps.cardinal(self.orders, maps.examined) @ table
+        missed = self._covariance_error(at_examined - self._examined_roots).max()
         self.error += max(sum(errors), missed) + self._clipping_error(eigenvalues)
         return nodes, table
 
@@ -183,9 +177,7 @@ class Expansion:
         """The fewest nodes whose roots reproduce the table within the remaining `tol`, and their weights."""
         budget = (1 - _IMAGES_SHARE) * self._tol * self.variance - self.error
         # Frequencies at which every root is tiny get less weight, since they hold little but round-off.
-        importance = self._frequency_weights * np.minimum(
-            self._max_root / (1e-4 * self._max_root.max() or 1), 1
-        )
+        importance = self._quadrature * np.minimum(self._max_root / (1e-4 * self._max_root.max() or 1), 1)
         r, pivots = scipy.linalg.qr((table * np.sqrt(importance)).T, mode="r", pivoting=True)
         best, low, high = None, 1, min(int(np.count_nonzero(r.diagonal())), _MAX_TERMS)
         if not high:  # the variance is 0
@@ -248,3 +240,15 @@ class Expansion:
         # The factor 3 allows for an image on each side, and for all those that are further whole periods
         # away.
         return {axis: 3 * _SAFETY_FACTOR * np.maximum.accumulate(x[::-1])[::-1] for axis, x in tails.items()}
+
+
+def _growth(earlier_error: float, error: float, allowed: float) -> int:
+    """About the least power of 2 by which a series must grow for its error to be within `allowed`.
+
+    `earlier_error` is that of half as many terms. A series converges at best geometrically, so once the error
+    falls steadily, its rate gives a lower bound.
+    """
+    if error <= allowed or earlier_error < _STEADY_FALL * error:
+        return 1 if error <= allowed else 2
+    further_halves = _CAUTION * math.log(error / allowed) / math.log(earlier_error / error)
+    return int(2 ** math.ceil(math.log2(1 + further_halves / 2)))

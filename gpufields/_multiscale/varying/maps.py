@@ -112,15 +112,16 @@ class Maps:
         self._fixed = {name: x.max().item() for name, x in columns.items() if self._is_variance(name)}
         self.deviations = np.sqrt(math.prod(columns[name] / top for name, top in self._fixed.items()))
         names = [name for name in columns if name not in self._fixed]
-        self.axes: list[Listed | Interpolated] = (
-            [zones]
-            if (zones := self._listed(names, _MAX_ZONES))
-            else [
-                self._listed([name], _MAX_LISTED_VALUES)
-                or Interpolated(name, columns[name], self._period(name))
-                for name in names
-            ]
-        )
+        zones = self._listed(names, _MAX_ZONES)
+        self.axes: list[Listed | Interpolated] = [zones] if zones else list(map(self._axis, names))
+
+    def _axis(self, name: str) -> Listed | Interpolated:
+        listed = self._listed([name], _MAX_LISTED_VALUES)
+        return listed or Interpolated(name, self._columns[name], self._period(name))
+
+    def counts(self, orders: list[int]) -> list[int]:
+        """The number of nodes along each axis."""
+        return [len(axis.nodes(order)) for axis, order in zip(self.axes, orders)]
 
     def nodes(self, orders: list[int]) -> list[Model]:
         """The models at the tensor product of the axes' nodes, in C order."""
@@ -144,10 +145,8 @@ class Maps:
 
     def interpolated(self, orders: list[int], at_nodes: np.ndarray, dtype: str) -> np.ndarray:
         """Interpolate each row of `at_nodes` to a map, and multiply that by `deviations`."""
-        out, deviations = (
-            np.empty((len(at_nodes), self.size), dtype),
-            np.broadcast_to(self.deviations, self.size),
-        )
+        out = np.empty((len(at_nodes), self.size), dtype)
+        deviations = np.broadcast_to(self.deviations, self.size)
         for run in slabs(self.size, at_nodes.shape[1]):
             out[:, run] = at_nodes @ self.cardinal(orders, run).T * deviations[run]
         return out.reshape(-1, *self.shape)
@@ -179,10 +178,8 @@ class Maps:
     def _listed(self, names: list[str], limit: int) -> Listed | None:
         """One `Listed` axis for those maps, or `None` if they have more than `limit` combinations."""
         columns = [self._columns[name] for name in names] or [np.zeros(self.size)]
-        if any(
-            len(np.unique(x[:: 1 + self.size // 4096])) > limit for x in columns
-        ):  # a subsample rules out most maps
-            return None
+        if any(len(np.unique(x[:: 1 + self.size // 4096])) > limit for x in columns):
+            return None  # a subsample rules out most maps
         first, index = distinct_rows(columns)
         if len(first) > limit:
             return None

@@ -14,7 +14,7 @@ from ..._embedding.problem import Problem
 from ..._embedding.torus_spectrum import LagFunction, Spectrum, set_up_bytes, spectrum, sum_of_images
 from ..._models.base import Model, terms_of
 from ..._models.powered import GAUSSIAN
-from ..._models.terms import RadialTerm, squared_distance
+from ..._models.terms import RadialTerm, Term, squared_distance
 from ..._operators.torus import stored_shape
 from ..._support.arrays import Shape, mesh, total
 from ..._support.arrays.host import HOST
@@ -42,16 +42,18 @@ class LocalModel:
         #: axis.
         self.support = []
         for axis, (size, is_periodic) in enumerate(zip(problem.shape, problem.periodic)):
-            reach = _TEST_LAGS[local.tail(axis, _TEST_LAGS) <= threshold * local.variance].min(
-                initial=math.inf
-            )
+            has_decayed = local.tail(axis, _TEST_LAGS) <= threshold * local.variance
+            reach = _TEST_LAGS[has_decayed].min(initial=math.inf)
             if reach == math.inf and not is_periodic:
                 raise Rejected(f"{model} decays too slowly along axis {problem.axes[axis]}")
             self.support.append(math.inf if is_periodic and 2 * reach >= size else reach)
         if wraps := [k for k, reach in zip(problem.axes, self.support) if reach == math.inf]:
             periodic = [k in wraps for k in range(grid.ndim)]
             local = replace(problem, terms=terms, domain=Grid(grid.shape, grid.spacing, periodic=periodic))
-        self._problem, self.model, self.variance, self.even = local, model, local.variance, local.even
+        self._problem, self.variance, self.even = local, local.variance, local.even
+        #: Whether the model is a sum of wide Gaussians, whose spectrum is computed in closed form. An FFT
+        #: would leave round-off of 1e-16 in the spectrum, and so of 1e-8 in its square root.
+        self.is_analytic = all(_is_wide_gaussian(local, term) for term in terms)
 
     def evaluations(self, torus: Shape) -> float:
         """The estimated number of covariance values that `spectrum` computes and transforms."""
@@ -65,36 +67,29 @@ class LocalModel:
         if not self.is_analytic:
             return spectrum(HOST, LagFunction(problem.covariance, folded, self.support, periodic=True), torus)
         waves = mesh([2 * np.pi * np.fft.fftfreq(m)[:n] for m, n in zip(torus, stored_shape(torus, folded))])
-        values = total(term.weight * _gaussian_spectrum(matrix, waves) for term, matrix in self._gaussians())
+        values = total(_gaussian_spectrum(problem, term, waves) for term in problem.terms)
         return Spectrum(HOST, values, torus, folded)
 
-    @property
-    def is_analytic(self) -> bool:
-        """Whether the model is a sum of wide Gaussians, whose spectrum is computed in closed form.
 
-        An FFT would leave round-off of 1e-16 in the spectrum, and so of 1e-8 in its square root.
-        """
-        singular_values = [np.linalg.svd(matrix, compute_uv=False).min() for _, matrix in self._gaussians()]
-        is_wide = [0 < x < 1 / _MIN_ANALYTIC_LENGTH_CELLS for x in singular_values]
-        return len(is_wide) == len(self._problem.terms) and all(is_wide)
-
-    def _gaussians(self) -> list[tuple[RadialTerm, np.ndarray]]:
-        """Each Gaussian term, with its matrix from a lag in cells to a scaled lag."""
-        terms = (term for term in self._problem.terms if isinstance(term, RadialTerm))
-        return [(term, self._problem.matrix(term)) for term in terms if term.profile == GAUSSIAN]
+def _is_wide_gaussian(problem: Problem, term: Term) -> bool:
+    if not (isinstance(term, RadialTerm) and term.profile == GAUSSIAN):
+        return False
+    return bool(0 < np.linalg.svdvals(problem.matrix(term)).min() < 1 / _MIN_ANALYTIC_LENGTH_CELLS)
 
 
-def _gaussian_spectrum(matrix: np.ndarray, waves: list[np.ndarray]) -> np.ndarray:
-    """The spectrum of `exp(-|matrix @ h|²)` on the integer lattice, by Poisson's summation formula.
+def _gaussian_spectrum(problem: Problem, term: Term, waves: list[np.ndarray]) -> np.ndarray:
+    """The spectrum of a Gaussian term on the integer lattice, by Poisson's summation formula.
 
     `waves` has the frequencies per axis, in radians per cell. Aliases below `exp(-80)` are left out.
     """
+    assert isinstance(term, RadialTerm)
+    matrix = problem.matrix(term)
     root = np.linalg.cholesky(matrix.T @ matrix)
     inverse = (np.linalg.inv(root) / 2).tolist()
     counts = np.floor(math.sqrt(80) * np.linalg.norm(matrix, axis=0) / np.pi + 0.5)
     offsets = [(2 * np.pi * np.arange(-count, count + 1)).tolist() for count in counts]
     summed = sum_of_images(lambda k: np.exp(-squared_distance(inverse, k)), waves, offsets)
-    return np.pi ** (len(waves) / 2) / root.diagonal().prod() * np.asarray(summed)
+    return term.weight * np.pi ** (len(waves) / 2) / root.diagonal().prod() * np.asarray(summed)
 
 
 def sample_frequencies(torus: Shape, count: int) -> tuple[list[np.ndarray], np.ndarray]:
@@ -117,9 +112,8 @@ def _thinned(
 
     The probability of a frequency `k` is proportional to `weight (16 + |k|²)^(-ndim / 2)`, but at most 1.
     """
-    probabilities = weights * sum((np.minimum(k, m - k) ** 2 for k, m in zip(index, torus)), 16.0) ** (
-        -len(torus) / 2
-    )
+    squared_norms = sum(np.minimum(k, m - k) ** 2 for k, m in zip(index, torus))
+    probabilities = weights * (16.0 + squared_norms) ** (-len(torus) / 2)
     for _ in range(10):  # the low frequencies are all taken, and the others share what is left
         probabilities = np.minimum(probabilities * (count / probabilities.sum()), 1)
     is_chosen = rng.random(len(probabilities)) < probabilities
