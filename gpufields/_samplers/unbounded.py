@@ -20,7 +20,6 @@ from .._embedding.report import Report
 from .._models.base import Model, ModelLike, checked_model
 from .._multiscale.unbounded import windows
 from .._multiscale.unbounded.pyramids import MAX_EXTENT_CELLS, UnboundedPlan, check_model, plan_unbounded
-from .._multiscale.unbounded.windows import boxes_of, work_bytes
 from .._operators.noise.seeds import key_of, open_stream
 from .._support.arguments import checks
 from .._support.arguments.types import (
@@ -187,7 +186,7 @@ class Unbounded(Placed):
             variance=found.variance,
             details=tuple(found.describe()),
             memory=found.bytes,
-            work_memory=work_bytes(self._resources.backend, boxes_of(found, (1,) * self.ndim), self._dtype),
+            work_memory=windows.work_bytes(self._resources.backend, found, (1,) * self.ndim, self._dtype),
             backend=self.backend,
             dtype=self._dtype,
         )
@@ -258,9 +257,8 @@ class Unbounded(Placed):
         backend = self._resources.backend
         ops, (first, sides) = backend.ops, self._checked_box(corner, shape)
         ops.check_dtype(self._dtype)
-        state = open_stream(
-            ops, seed, index if is_traced(index) else _checked_index(index), 1, self._dtype
-        ).state
+        index = index if is_traced(index) else _checked_index(index)
+        state = open_stream(ops, seed, index, 1, self._dtype).state
         counts = (1,) * self.ndim if sharding is None else backend.sharded(sharding).blocks(sides)
         block = tuple(n // count for n, count in zip(sides, counts))
         if seed is None and sharding is not None and not sharding.is_fully_addressable:
@@ -275,7 +273,7 @@ class Unbounded(Placed):
                 tile = windows.tile_of(backend, self._plan, self._key, self._tile_shape(block), self._dtype)
             window = windows.Window(tile, state, block)
             corners = itertools.product(*(range(c, c + n, side) for c, n, side in zip(first, sides, block)))
-            offsets = np.array([windows.tile_offsets(self._plan, window, each) for each in corners])
+            offsets = np.array([windows.window_offsets(self._plan, window, each) for each in corners])
             if sharding is None:
                 field = windows.draw(backend, window, offsets[0], out)
             else:

@@ -35,8 +35,7 @@ def weights_of(world, corner, shape):
     """For the last cell of that tile, and each level: the names of lines and columns, and the weights."""
     probe = Supplied()
     tile = windows.tile_of(probe, world._plan, world._key, shape, "float64")
-    offsets = windows.tile_offsets(world._plan, windows.Window(tile, None, shape), corner)[0]
-    tile = windows.replace(tile, offsets=offsets)
+    tile = windows.replace(tile, offsets=windows.tile_offsets(world._plan, tile, corner))
 
     def last_cell(noises):
         backend = Supplied(noises)

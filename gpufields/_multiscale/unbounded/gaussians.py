@@ -135,7 +135,7 @@ class LevelGaussians:
             np.sqrt(self.matrices.diagonal(axis1=1, axis2=2).max(axis=0, initial=0)), _MIN_WIDTH_CELLS
         )
 
-    def can_pass(self, coarsening: Shape | None, blur: Blur) -> np.ndarray:
+    def can_pass(self, coarsening: Shape, blur: Blur) -> np.ndarray:
         """Whether each Gaussian is wide enough to be drawn on the coarser lattice, if there is one."""
         if not coarsening:
             return np.zeros(len(self), bool)
@@ -155,10 +155,8 @@ class LevelGaussians:
     def as_lag_function(self, even: bool) -> LagFunction:
         """The sum as a function of the lag. Each Gaussian is evaluated only within its truncation radius."""
         roots = np.linalg.inv(np.linalg.cholesky(2 * self.matrices))
-        reaches, level_variances = (
-            [math.sqrt(_SUPPORT_IN_WIDTHS**2 / 2) * extents(root) for root in roots],
-            self.level_variances,
-        )
+        reaches = [math.sqrt(_SUPPORT_IN_WIDTHS**2 / 2) * extents(root) for root in roots]
+        level_variances = self.level_variances
 
         def covariance(lags: Lags) -> np.ndarray:
             values = np.zeros(np.broadcast_shapes(*(lag.shape for lag in lags)))
@@ -193,25 +191,23 @@ def finest_gaussians(problem: Problem, term: RadialTerm) -> tuple[LevelGaussians
     return gaussians, term.weight * float(np.sum(white)), _SUM_SHARES * budget.share * term.weight
 
 
-def cheapest_coarsening(gaussians: LevelGaussians, blur: Blur) -> Shape | None:
-    """The coarsening per axis that costs least; `None` if this level should be the last.
+def cheapest_coarsening(gaussians: LevelGaussians, blur: Blur) -> Shape:
+    """The coarsening per axis that costs least; empty if this level should be the last.
 
     The cost is the points of a typical window with its halo. A geometric series adds the coarser levels, as
     if they were all like this one.
     """
     ndim = len(gaussians.ellipsoid)
 
-    def cost(coarsening: Shape | None) -> float:
+    def cost(coarsening: Shape) -> float:
         passing = gaussians.can_pass(coarsening, blur)
         if coarsening and not passing.any():
             return math.inf
         points = np.prod(1 + 2 * HALO_IN_WIDTHS * gaussians.where(~passing).widths / _TYPICAL_SIDE[ndim])
         return round(float(points / (1 - 1 / math.prod(coarsening)) if coarsening else points), 9)
 
-    options = (
-        coarsening for coarsening in itertools.product(_COARSENINGS[ndim], repeat=ndim) if max(coarsening) > 1
-    )
-    return min([None, *options], key=cost)
+    options = [each for each in itertools.product(_COARSENINGS[ndim], repeat=ndim) if max(each) > 1]
+    return min([(), *options], key=cost)
 
 
 def on_cheapest_lattice(gaussians: LevelGaussians, root: np.ndarray) -> tuple[LevelGaussians, np.ndarray]:

@@ -51,15 +51,14 @@ _KERNELS_SHARE = 1 / 3
 _MAX_LEVEL_RELATIVE_ERROR = 1e-6
 
 
-@dataclass(frozen=True)
-class Level:
+class Level(NamedTuple):
     """One lattice of a pyramid."""
 
     #: The kernel with which the level's white noise is convolved; `None` if the level has no variance of its
     #: own.
     kernel: ConvolutionKernel | None
-    #: The ratio of the next level's spacing to this one's, per axis; `None` for the coarsest level.
-    coarsening: Shape | None
+    #: The ratio of the next level's spacing to this one's, per axis; empty for the coarsest level.
+    coarsening: Shape
 
 
 class Pyramid(NamedTuple):
@@ -157,7 +156,7 @@ def _remedy(term: RadialTerm) -> str:
 
 
 def _single_level(kernel: ConvolutionKernel) -> Pyramid:
-    return Pyramid((Level(kernel, None),), np.eye(len(kernel.halo), dtype=int))
+    return Pyramid((Level(kernel, ()),), np.eye(len(kernel.halo), dtype=int))
 
 
 def _compact_pyramid(problem: Problem, term: RadialTerm, white: float) -> tuple[Pyramid, float]:
@@ -178,7 +177,7 @@ def _mixture_pyramid(problem: Problem, term: RadialTerm, blur: Blur) -> tuple[Py
     steps = np.eye(problem.grid.ndim, dtype=int)
     if not term.even:
         rest, steps = on_cheapest_lattice(rest, np.linalg.inv(problem.matrix(term)))
-    by_level: list[tuple[LevelGaussians, Shape | None]] = []
+    by_level: list[tuple[LevelGaussians, Shape]] = []
     while not by_level or len(rest):
         coarsening = cheapest_coarsening(rest, blur)
         passing = rest.can_pass(coarsening, blur)
@@ -187,9 +186,8 @@ def _mixture_pyramid(problem: Problem, term: RadialTerm, blur: Blur) -> tuple[Py
         by_level.append((kept, coarsening))
         if coarsening:
             rest = rest.coarsened(coarsening, blur)
-            error += sum(f > 1 for f in coarsening) * blur.error(
-                rest.weights.sum(), rest.level_variances.sum()
-            )
+            per_axis = blur.error(rest.weights.sum(), rest.level_variances.sum())
+            error += sum(f > 1 for f in coarsening) * per_axis
 
     levels, budget = [], _KERNELS_SHARE * problem.options.tol * term.weight / len(by_level)
     for kept, coarsening in by_level:
