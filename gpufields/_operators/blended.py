@@ -39,7 +39,7 @@ class Blended(Operator):
         ops, noise = steps.ops, steps.shared_noise(source, self.noise_size)
 
         def add_term(total: Array, amplitude: Array, weight: Array) -> Array:
-            return ops.add_product(total, steps.apply(self._term(amplitude), noise), weight)
+            return ops.add(total, steps.apply(self._term(amplitude), noise) * weight, total)
 
         zeros = ops.zeros((source.count, *self.shape), source.dtype)
         return ops.fold(add_term, zeros, self.amplitudes, self.weights)

@@ -16,6 +16,7 @@ from .._support.arrays import (
     Shape,
     cut,
     elementwise,
+    flat,
     mirror,
     namespace,
     precision_of,
@@ -111,7 +112,8 @@ class Torus(Operator):
         )
 
     def adjoint(self, steps: Steps, x: Array) -> Array:
-        return as_noise(steps.ops, from_grid(steps.ops, x, self.torus) * self.unfolded(), x.shape[0])
+        ops, z = steps.ops, flat(from_grid(steps.ops, x, self.torus) * self.unfolded())
+        return ops.interleave(ops.xp.real(z), ops.xp.imag(z))
 
     def covary(self, steps: Steps, x: Array) -> Array:
         """Multiply by the circulant covariance matrix, and crop. `x` may be as large as the torus.
@@ -121,12 +123,6 @@ class Torus(Operator):
         ops, amplitude = steps.ops, self.unfolded()
         power = amplitude * ops.xp.abs(amplitude) * multiplicity(ops, self.torus[-1], precision_of(x))
         return to_grid(ops, to_spectra(ops, x, self.torus) * power, self.torus, self.shape)
-
-
-def as_noise(ops: ArrayOps, z: Array, count: int) -> Array:
-    """Flatten complex spectra to `count` rows of interleaved real and imaginary parts."""
-    rows = ops.xp.reshape(z, (count, -1))
-    return ops.interleave(ops.xp.real(rows), ops.xp.imag(rows))
 
 
 def from_grid(ops: ArrayOps, fields: Array, torus: Shape) -> Array:

@@ -35,8 +35,7 @@ def test_the_sparse_product(dtype, backend, force):
     matrix = scipy.sparse.csr_array((weights.ravel(), index.ravel(), range(0, 223, 6))).toarray()
     with ops.scope():
         found = ops.sparse_gram(ops.indices(index, 37), ops.asarray(weights, dtype), ops.asarray(x, dtype))
-    for actual, expected in zip(found, (x @ matrix.T, x @ matrix.T @ matrix)):
-        assert_close(actual, expected, 300 * np.finfo(dtype).eps)
+    assert_close(found, x @ matrix.T @ matrix, 300 * np.finfo(dtype).eps)
 
 
 def test_a_markov_line_of_many_data():

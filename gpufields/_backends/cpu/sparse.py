@@ -67,11 +67,10 @@ def _add(target: Pointer, y: Pointer, index: Pointer, weights: Pointer) -> None:
 
 
 @Kernel
-def _gram(product: Pointer, target: Pointer, x: Pointer, index: Pointer, weights: Pointer) -> None:
-    """Compute `product = U x` and add `Uᵀ U x` to `target`, for one field."""
+def _gram(target: Pointer, x: Pointer, index: Pointer, weights: Pointer) -> None:
+    """Add `Uᵀ U x` to `target`, for one field."""
     for row in loop(0, index.shape[0]):
-        product[row] = total = _row_times(x, index, weights, row)
-        _add_row(target, index, weights, row, total)
+        _add_row(target, index, weights, row, _row_times(x, index, weights, row))
 
 
 def as_words(index: np.ndarray) -> np.ndarray:
@@ -124,24 +123,19 @@ def sparse_add(
     return rows
 
 
-def sparse_gram(
-    ops: Host, index: LibraryArray, weights: LibraryArray, x: LibraryArray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return `U x` and `Uᵀ U x` for a square `U`, in one pass over its entries.
+def sparse_gram(ops: Host, index: LibraryArray, weights: LibraryArray, x: LibraryArray) -> np.ndarray:
+    """Return `Uᵀ U x` for a square `U`, in one pass over its entries.
 
     The division into tasks is fixed, so that the round-off does not depend on the number of threads.
     """
     x, size = np.ascontiguousarray(x), len(index)
     runs = min(math.ceil(index.size / _entries_per_task()), _MAX_PARTIAL_SUMS)
-    product, partial_sums = np.empty_like(x), np.zeros((runs, *x.shape), x.dtype)
-    words = _columns(index, weights)
+    partial_sums, words = np.zeros((runs, *x.shape), x.dtype), _columns(index, weights)
 
     def task(number: int) -> None:
         field, run = divmod(number, runs)
         rows = slice(run * size // runs, (run + 1) * size // runs)
-        _gram(product[field, rows], partial_sums[run, field], x[field], words[rows], weights[rows])
+        _gram(partial_sums[run, field], x[field], words[rows], weights[rows])
 
     in_threads(task, len(x) * runs, ops.max_workers if len(x) * index.size > _entries_per_task() else 1)
-    for partial_sum in partial_sums[1:]:
-        partial_sums[0] += partial_sum
-    return product, partial_sums[0]
+    return partial_sums.sum(axis=0) if runs > 1 else partial_sums[0]

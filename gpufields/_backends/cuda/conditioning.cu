@@ -50,10 +50,10 @@ extern "C" __global__ void gpufields_add_at(
   EACH(j, count) add_to(rows + index_at(index, wide, j), values[j]);
 }
 
-// Compute product = U x and back += U' U x, with one thread per row of the sparse size x size matrix U. Each row of U
+// Compute back += U' U x, with one thread per row of the sparse size x size matrix U. Each row of U
 // has `entries` non-zeros: `index` holds their columns and `weights` their values.
 extern "C" __global__ void gpufields_sparse_gram(
-    u32 first_field, Real* __restrict__ product, Real* back, const Real* __restrict__ x,
+    u32 first_field, Real* back, const Real* __restrict__ x,
     const void* __restrict__ index, u32 wide, const Real* __restrict__ weights, u32 size, u32 entries) {
   const u64 field = FIELD * size;
   EACH(row, size) {
@@ -61,6 +61,5 @@ extern "C" __global__ void gpufields_sparse_gram(
     Real sum = 0;
     for (u64 j = first; j < first + entries; ++j) sum += weights[j] * x[field + index_at(index, wide, j)];
     for (u64 j = first; j < first + entries; ++j) add_to(back + field + index_at(index, wide, j), weights[j] * sum);
-    product[field + row] = sum;
   }
 }

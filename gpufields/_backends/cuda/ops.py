@@ -146,12 +146,10 @@ class CudaOps(ArrayOps):
         _launch_sparse("sparse_add", cupy.ascontiguousarray(y), [rows, u64(rows.shape[1])], index, weights)
         return rows
 
-    def sparse_gram(
-        self, index: LibraryArray, weights: LibraryArray, x: LibraryArray
-    ) -> tuple[LibraryArray, LibraryArray]:
-        product, back = cupy.empty(x.shape, x.dtype), cupy.zeros(x.shape, x.dtype)
-        _launch_sparse("sparse_gram", product, [back, cupy.ascontiguousarray(x)], index, weights)
-        return product, back
+    def sparse_gram(self, index: LibraryArray, weights: LibraryArray, x: LibraryArray) -> LibraryArray:
+        back = cupy.zeros(x.shape, x.dtype)
+        _launch_sparse("sparse_gram", back, [cupy.ascontiguousarray(x)], index, weights)
+        return back
 
     def read_stencils(self, stencils: Stencils, lattices: LibraryArray) -> LibraryArray:
         if len(stencils.lattice) > 3:

@@ -35,8 +35,7 @@ class Level(Transposed):
     operator: SparseMatrix
 
     def covary(self, steps: Steps, x: Array) -> LibraryArray:
-        _, product = steps.ops.sparse_gram(self.operator.columns, self.operator.weights, x)
-        return product
+        return steps.ops.sparse_gram(self.operator.columns, self.operator.weights, x)
 
 
 def vecchia(system: KrigingSystem, progress: bool) -> tuple[Components, np.ndarray]:

@@ -89,6 +89,6 @@ def on_rings(problem: Problem, globe: Globe, layout: RingLayout, meridians: np.n
     # A pole is one point, so all its longitudes read the first meridian.
     index = meridians[:, None] * (abs(globe.latitudes) < 90) * len(layout.latitudes) + ring
     detail = (
-        f"{rings.wavenumbers} wavenumbers of {layout.torus} meridians, across {len(layout.latitudes)} rings"
+        f"{rings.frequencies} wavenumbers of {layout.torus} meridians, across {len(layout.latitudes)} rings"
     )
     return Piece(rings, problem.gain * error, (detail,)).at(index.reshape(problem.shape))

@@ -18,7 +18,7 @@ from scipy.special import cosdg, sindg
 
 from ..._embedding.plan import Rejected
 from ..._embedding.problem import Problem
-from ..._operators.rings import Rings, Strip
+from ..._operators.layers import Layers, Strip
 from ..._operators.torus import multiplicity
 from ..._support.arrays.host import HOST
 from ..._support.arrays.rows import slabs
@@ -86,7 +86,7 @@ def constant_variance(problem: Problem, layout: RingLayout) -> float:
     return 0.0 if problem.stationary else -covariances(problem, np.array([2 * layout.radius])).item()
 
 
-def rings_of(problem: Problem, layout: RingLayout, meridians: int, budget: float) -> tuple[Rings, float]:
+def rings_of(problem: Problem, layout: RingLayout, meridians: int, budget: float) -> tuple[Layers, float]:
     """The operator that draws the first `meridians` meridians, and a bound on its covariance error."""
     problem.reserve(HOST, int(1.2 * 8 * layout.entries), f"the factors of {len(layout.latitudes)} latitudes")
     spectra = [_spectra(problem, layout, rings) for rings in layout.strips]
@@ -108,7 +108,7 @@ def rings_of(problem: Problem, layout: RingLayout, meridians: int, budget: float
         )
     ends = sorted({0, kept} | {min(_FIRST_RUN_WAVENUMBERS * _RUN_RATIO**j, kept) for j in range(32)})
     by_strip = [list(_cropped(spectra.pop(0), rows, ends)) for rows in first_rows.T]
-    operator = Rings((meridians, len(layout.latitudes)), tuple(zip(*by_strip)), layout.torus)
+    operator = Layers((meridians, len(layout.latitudes)), tuple(zip(*by_strip)), 1, (layout.torus,))
     round_off = (len(layout.latitudes) / 2 + math.log2(layout.torus) + 4) * np.finfo(float).eps * tails[0]
     return operator, (1 + _CROPPING_SHARE) * float(multiplicities[:kept] @ shifts) + tails[kept] + round_off
 

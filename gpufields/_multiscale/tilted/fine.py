@@ -18,7 +18,7 @@ from ..._embedding.compact import Compact
 from ..._embedding.plan import Plan
 from ..._embedding.problem import Problem
 from ..._embedding.torus_spectrum import Spectrum
-from ..._operators.layers import Layers
+from ..._operators.layers import Layers, Strip
 from ..._operators.torus import half, multiplicity
 from ..._support.arrays import Shape
 from ..._support.arrays.host import HOST
@@ -126,5 +126,5 @@ def _in_layers(problem: Problem, parts: list[Compact], torus: Shape, across: int
     factor, own_error = layers.factors(problem, spectra, (count,), divisors, variance, is_stacked=True)
     bound = problem.within_tol(error + problem.gain * own_error)
     details = (f"fine level: {count} layers across axis {problem.axes[across]}, with dense factors",)
-    operator = Layers(problem.shape, factor, across, within)
+    operator = Layers(problem.shape, ((Strip(factor),),), across, within, is_toeplitz=True)
     return problem.plan("tilted", [operator], torus, bound, details=details)

@@ -258,10 +258,6 @@ class ArrayOps:
         """`a + b`, in `out` if that is given and the library can write into it. `out` may be `a`."""
         return a + b
 
-    def add_product(self, total: Array, fields: Array, weight: Array) -> LibraryArray:
-        """`total + fields * weight`, where `weight` broadcasts to a field. It may overwrite both batches."""
-        return self.add(total, fields * weight, total)
-
     def by_runs(
         self, compute: Callable[["ArrayOps", int], Array], runs: list[slice], shape: Shape, dtype: Precision
     ) -> LibraryArray:
@@ -295,10 +291,9 @@ class ArrayOps:
         shares = self.xp.reshape(y[:, :, None] * weights, (y.shape[0], -1))
         return self.add_at(rows, self.xp.reshape(index, (-1,)), shares)
 
-    def sparse_gram(self, index: Array, weights: Array, x: Array) -> tuple[LibraryArray, LibraryArray]:
-        """Return `U x` and `Uᵀ U x`, for a square `U` as in `sparse_times`."""
-        product = self.sparse_times(index, weights, x)
-        return product, self.sparse_add(self.xp.zeros_like(x), index, weights, product)
+    def sparse_gram(self, index: Array, weights: Array, x: Array) -> LibraryArray:
+        """Return `Uᵀ U x`, for a square `U` as in `sparse_times`."""
+        return self.sparse_add(self.xp.zeros_like(x), index, weights, self.sparse_times(index, weights, x))
 
     def read_stencils(self, stencils: Stencils, lattices: Array) -> LibraryArray:
         """Interpolate flat `lattices` of shape `(count, points)`, by one weighted sum per stencil's box.

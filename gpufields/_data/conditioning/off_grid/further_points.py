@@ -24,8 +24,8 @@ from ...._multiscale.globe.factors import RingLayout, constant_variance, covaria
 from ...._multiscale.pieces import Piece
 from ...._multiscale.points import as_plan, error_budget
 from ...._operators.algebra import Gathered, Stacked, transposed
+from ...._operators.layers import Layers
 from ...._operators.matrix import Matrix
-from ...._operators.rings import Rings
 from ...._operators.torus import multiplicity
 from ...._planner.search import search
 from ...._support import forcing
@@ -91,16 +91,16 @@ def _on_rings(problem: Problem, domain: Globe, stations: np.ndarray) -> Piece:
         raise Rejected
     problem.reserve(HOST, 8 * (entries + layout.entries), f"the rows of {count} stations")
     piece = globe.on_rings(problem, domain, *circle)
-    assert isinstance(piece.operator, Gathered) and isinstance(piece.operator.operator, Rings)
+    assert isinstance(piece.operator, Gathered) and isinstance(piece.operator.operator, Layers)
     rings = piece.operator.operator
 
     rows = np.empty((count, rings.noise_size + count))
-    spectra = rows[:, : rings.noise_size].reshape(count, 2, rings.wavenumbers, -1)
+    spectra = rows[:, : rings.noise_size].reshape(count, 2, rings.frequencies, -1)
     if (
         missed := _fill_with_spectra(spectra, problem, domain, layout, stations)
     ) > _TRUNCATION_SHARE * budget:
         raise Rejected
-    for wavenumber in range(rings.wavenumbers):
+    for wavenumber in range(rings.frequencies):
         parts = spectra[:, :, wavenumber].reshape(2 * count, -1).T
         solved = solve_triangular(_factor(rings, wavenumber), parts, trans="T", check_finite=False)
         spectra[:, :, wavenumber] = solved.T.reshape(count, 2, -1)
@@ -136,7 +136,7 @@ def _fill_with_spectra(
     return float(missed)
 
 
-def _factor(rings: Rings, wavenumber: int) -> np.ndarray:
+def _factor(rings: Layers, wavenumber: int) -> np.ndarray:
     """The upper triangular factor of one wavenumber, reassembled from its strips of columns.
 
     A pole's row of zeros gets a 1 on the diagonal, so that a triangular solve gives 0 there.
