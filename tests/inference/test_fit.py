@@ -215,6 +215,14 @@ def test_a_power_law_has_a_restricted_likelihood_alone():
         gf.fit(truth, grid, values, method="ml")
 
 
+@pytest.mark.parametrize("spacing", [1e-4, 1e4])
+def test_a_power_laws_anisotropy_does_not_depend_on_the_units(spacing):
+    grid = gf.Grid((12, 10), spacing)
+    values = gf.sample(gf.FractionalBrownian(hurst=0.4, length=(3, 1), angle=0.5), grid, seed=0)
+    fit = gf.fit(gf.FractionalBrownian(hurst=0.4, length=(1, 1)), grid, values)
+    assert 2 < fit.model.length[0] / fit.model.length[1] < 4.5 and abs(fit.model.angle - 0.5) < 0.25
+
+
 def test_a_power_law_with_vecchias_likelihood(force):
     grid, hint = gf.Grid((12, 10)), gf.FractionalBrownian(hurst=0.7)
     values = 100 + gf.sample(2 * hint, grid, seed=0)

@@ -1,43 +1,34 @@
 """`fit`, which estimates a covariance model's parameters from data.
 
 `terms` and `parameters` turn the model into a vector of free parameters, and `data` detrends the data.
-`search` minimises an `objective` by Fisher scoring from several `starts`, with `moves` solving for each step.
+`search` minimises an `objective` by Fisher scoring from several `starts`, with `steps` solving for each step.
 The objective is the likelihood (exact in `gaussian`, approximate in `vecchia`) or `least_squares` on the
-variogram. `repeats` handles repeated measurements, and `summary` builds the `result`.
+variogram. `summary` builds the `result`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
 from ...._domains.base import Domain
 from ...._domains.columns import in_variable_order
-from ...._models.base import ModelLike, Variables, checked_model, variables_of, weight_of
+from ...._models.base import ModelLike, Variables, checked_model, variables_of
 from ...._support.arguments import checks
 from ...._support.arguments.types import ArrayLike
 from ...._support.machine import threads
 from ..dataset import read_dataset
-from .data import FitData
+from .data import prepared
 from .gaussian import DenseLikelihood, Likelihood
 from .least_squares import VariogramSquares
 from .objective import Objective
-from .parameters import Parameters
-from .repeats import needs_error_variance, with_known_errors, with_unknown_errors
+from .parameters import Parameters, checked_free
 from .result import Fit
 from .search import ROUGH_TOLERANCE, descend, multistart, past_local_optima
 from .summary import summary
-from .terms import (
-    built_in_terms,
-    canonical_order,
-    checked_free,
-    checked_structures,
-    has_variance,
-    longest_first,
-)
+from .terms import check_can_be_fitted, has_variance
 from .vecchia import VecchiaLikelihood, neighbours_for
 
 __all__ = ["METHODS", "Fit", "fit"]
@@ -45,8 +36,6 @@ __all__ = ["METHODS", "Fit", "fit"]
 METHODS = ("reml", "ml", "variogram")
 #: With up to this number of data, even the comparison of starting points uses the exact likelihood.
 _MAX_DATA_FOR_EXACT_SEARCH = 400
-#: The starting error variance as a fraction of the data's variance, if neither repeats nor the user give one.
-_STARTING_ERROR_SHARE = 0.1
 #: The subsampled Vecchia likelihood uses this number of data from each phase of the coarse-to-fine order.
 _SAMPLED_ROWS = 300
 #: The final descent stops when the predicted decrease of the loss is below this, if the objective is exact.
@@ -138,29 +127,17 @@ def fit(
     checks.choice(method, "method", METHODS)
     model = checked_model(model)
     dataset = read_dataset(where, values, 3, model, error_variance, drift)
-    structures, matrices = checked_structures(model, dataset.domain.space_ndim)
-    names = checked_free(free, tuple(term for each in structures for term, _ in built_in_terms(each)))
+    check_can_be_fitted(model, dataset.domain.space_ndim)
+    names = checked_free(free, model)
     if (method == "ml" or mean is not None) and not has_variance(model):
         raise ValueError(
             "FractionalBrownian has no variance, and so no likelihood and no known mean: use method 'reml', "
             "and leave mean unset"
         )
-    variables = variables_of(model) or ()
-    known_mean = _checked_mean(mean, variables)
-    if free is None and needs_error_variance(dataset):
-        names |= {"error_variance"}
-    if "error_variance" in names:
-        hint = dataset.observations.error_variance[0]
-        dataset, of_repeats = with_unknown_errors(dataset)
-        data = FitData(dataset, known_mean)
-        start = of_repeats or hint or _STARTING_ERROR_SHARE * data.variances.min()
-    else:
-        data, start, of_repeats = FitData(with_known_errors(dataset), known_mean), 0.0, 0.0
+    known_mean = _checked_mean(mean, variables_of(model) or ())
+    data = prepared(dataset, known_mean, None if free is None else "error_variance" in names)
     data.check_independent()
-    given = Parameters(structures, matrices, variables, names, data, start, of_repeats)
-    for term, is_free in zip(given.terms, given.has_free_variance):
-        if "variance" in names and not (is_free or weight_of(term)):
-            raise ValueError(f"{term} keeps its variance, as a matrix or a factor multiplies it: make that 1")
+    given = Parameters(model, names, data)
     if len(data) <= (count := len(given.members) + data.columns.shape[1] - 1):
         raise ValueError(
             f"values has too few data: {len(data)} cannot determine {count} parameters, with those of "
@@ -168,9 +145,8 @@ def fit(
         )
     with threads.limited(1 if len(data) <= _MAX_DATA_FOR_EXACT_SEARCH else None):
         objective, best = _optimum(given, method)
-        best = _canonical(best, given)
         likelihood = objective if isinstance(objective, Likelihood) else _likelihood(best, method)
-        return summary(objective, likelihood, best, method)
+        return summary(objective, likelihood, best.canonical(), method)
 
 
 def _checked_mean(mean: object, variables: Variables) -> np.ndarray | None:
@@ -182,15 +158,6 @@ def _checked_mean(mean: object, variables: Variables) -> np.ndarray | None:
             f"mean must be one finite number, or {len(variables)} for the variables; got {means}"
         )
     return means
-
-
-def _canonical(best: Parameters, given: Parameters) -> Parameters:
-    """The same model, with each term's longest axis first and interchangeable terms in the user's order."""
-    if {"length", "angle"} <= best.free:
-        best = best.with_terms(map(longest_first, best.terms))
-    order = canonical_order(best.structures, given.structures, best.free)
-    structures, matrices = zip(*((best.structures[k], best.matrices[k]) for k in order))
-    return replace(best, structures=structures, matrices=matrices)
 
 
 def _optimum(given: Parameters, method: str) -> tuple[Objective, Parameters]:
@@ -205,19 +172,17 @@ def _optimum(given: Parameters, method: str) -> tuple[Objective, Parameters]:
 
     if method == "variogram" or (data.is_exact and len(data) <= _MAX_DATA_FOR_EXACT_SEARCH):
         objective = VariogramSquares(given) if method == "variogram" else _likelihood(given, method)
-        return objective, past_local_optima(
-            objective, multistart(objective, given), _FINAL_TOLERANCE
-        ).parameters
-
-    best = multistart(sampled(given, neighbours_for(data) // 2), given).parameters
-    # Choose the neighbours again, since they depend on the anisotropy, which is now roughly known.
-    objective = _likelihood(best, method) if data.is_exact else sampled(best, neighbours_for(data))
-    tolerance = _FINAL_TOLERANCE if data.is_exact else ROUGH_TOLERANCE
-    best = past_local_optima(objective, descend(objective, best, ROUGH_TOLERANCE), tolerance).parameters
-    if data.is_exact:
-        return objective, best
-    objective = _likelihood(best, method)
-    return objective, descend(objective, best, ROUGH_TOLERANCE).parameters
+        best = multistart(objective, given)
+    else:
+        near = multistart(sampled(given, neighbours_for(data) // 2), given).parameters
+        # Choose the neighbours again, since they depend on the anisotropy, which is now roughly known.
+        objective = _likelihood(near, method) if data.is_exact else sampled(near, neighbours_for(data))
+        best = descend(objective, near, ROUGH_TOLERANCE)
+    near = past_local_optima(objective, best).parameters
+    if data.is_exact or method == "variogram":
+        return objective, descend(objective, near, _FINAL_TOLERANCE).parameters
+    objective = _likelihood(near, method)
+    return objective, descend(objective, near, ROUGH_TOLERANCE).parameters
 
 
 def _likelihood(near: Parameters, method: str) -> Likelihood:

@@ -1,15 +1,17 @@
-"""The detrended data of a fit, with the variances and distances that free the search from their units."""
+"""The detrended data of a fit, with the variances and distances that free the search from their units.
+
+*Repeats* are measurements at one location. Their differences reveal the variance of the measurement error.
+"""
 
 import functools
-import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from ...._domains.geometry import nearest_lags
+from ...._domains.geometry import usual_spacing
 from ...._support import forcing
 from ...observations.drift import Basis
+from ...observations.observations import DUPLICATE_RTOL
 from ..dataset import Dataset, spread
 
 #: The maximum number of data for which a fit uses the exact likelihood.
@@ -20,22 +22,19 @@ _ROUND_OFF = 1e-13
 _MIN_INDEPENDENT_SHARE = 1e-6
 #: The starting correlations between variables are the sample correlations, shrunk by this fraction.
 _SHRINKAGE = 0.02
-
-
-class Distances(NamedTuple):
-    """The spacing and extent of the data, measured along a subset of the axes."""
-
-    #: The vector to the nearest other location, for a sample of the data.
-    nearest_lags: np.ndarray
-    #: The median length of `nearest_lags`.
-    spacing: float
-    #: The side lengths of the data's bounding box, and the length of its diagonal.
-    extent: np.ndarray
-    diameter: float
+#: The error variance is fitted by default from this number of repeats on. Fewer are more likely mistakes.
+_MIN_REPEATS = 10
+#: A given error variance is refused if repeats scatter by more than this multiple of its square root.
+_MAX_SCATTER = 5
+#: The starting error variance as a fraction of the data's variance, if neither repeats nor the user give one.
+_STARTING_ERROR_SHARE = 0.1
 
 
 class FitData:
     """The data minus their ordinary least-squares trend. The likelihood estimates a correction to it."""
+
+    #: The value from which the error variance is fitted, or 0 if it is known.
+    starting_error_variance = 0.0
 
     def __init__(self, dataset: Dataset, known_mean: np.ndarray | None) -> None:
         self.extent, self.diameter = dataset.extent, dataset.diameter
@@ -43,7 +42,7 @@ class FitData:
         self.domain, self.observations = dataset.domain, dataset.observations
         solver = forcing.current().solver
         self.is_exact = solver == "dense" if solver else len(self) <= MAX_EXACT_DATA
-        self._distances: dict[tuple[bool, ...], Distances] = {}
+        self._distances: dict[tuple[bool, ...], tuple[float, np.ndarray]] = {}
 
         drift, values = self.observations.drift, dataset.values[dataset.is_known]
         self.variable, count = self.observations.places.variable, dataset.n_variables
@@ -101,11 +100,51 @@ class FitData:
                 "dependent, like fractions that sum to 1: leave one out, and compute it from the others"
             )
 
-    def distances(self, axes: tuple[bool, ...]) -> Distances:
-        """The distances along the axes marked True, or along all axes if the data have no extent there."""
+    def spacing_and_extent(self, axes: tuple[bool, ...]) -> tuple[float, np.ndarray]:
+        """The typical distance between neighbouring data, and the side lengths of their bounding box.
+
+        Both are measured along the axes marked True, or along all axes if the data have no extent there.
+        """
         if axes not in self._distances:
             is_used = np.array(axes) | (not (self.extent * axes).any())
-            lags, extent = nearest_lags(self.dataset.positions * is_used), self.extent * is_used
-            spacing = float(np.median(np.linalg.norm(lags, axis=1)))
-            self._distances[axes] = Distances(lags, spacing, extent, math.hypot(*extent))
+            self._distances[axes] = usual_spacing(self.dataset.positions * is_used), self.extent * is_used
         return self._distances[axes]
+
+
+def prepared(dataset: Dataset, known_mean: np.ndarray | None, fits_errors: bool | None) -> FitData:
+    """The data of a fit. If `fits_errors` is `None`, exact data get an error variance if repeats need one."""
+    errors, (deviations, repeats) = dataset.observations.error_variance, _deviations_of_repeats(dataset)
+    scatter = deviations @ deviations / (repeats or 1)
+    if fits_errors is None:
+        fits_errors = not errors.any() and min(repeats, int(np.count_nonzero(deviations))) >= _MIN_REPEATS
+    if fits_errors:
+        if np.ptp(errors):
+            raise ValueError(
+                'error_variance differs between the data, but with "error_variance" in free one is fitted '
+                "for all: leave out one of the two"
+            )
+        dataset = replace(dataset, error_variance=np.zeros(dataset.values.shape))
+        # Identical repeats are mere copies, as at a globe's pole.
+        data = FitData(dataset if scatter else dataset.without_repeats(), known_mean)
+        data.starting_error_variance = scatter or errors[0] or _STARTING_ERROR_SHARE * data.variances.min()
+        return data
+    try:
+        dataset = dataset.without_repeats()
+    except ValueError as error:
+        raise ValueError(f'{error}. To have that fitted, name "error_variance" in free') from None
+    if (deviations[errors > 0] ** 2 / errors[errors > 0]).sum() > _MAX_SCATTER**2 * repeats:
+        raise ValueError(
+            f"error_variance is {errors.mean():.3g}, but values at the same point differ with a variance of "
+            f'{scatter:.3g}: correct it, or name "error_variance" in free'
+        )
+    return FitData(dataset, known_mean)
+
+
+def _deviations_of_repeats(dataset: Dataset) -> tuple[np.ndarray, int]:
+    """Return each datum minus the average at its location, and the degrees of freedom of those deviations."""
+    values = dataset.values[dataset.is_known]
+    if dataset.grid:
+        return np.zeros(len(values)), 0
+    sites = dataset.observations.merged()
+    deviations = values - sites.averaged(values)[sites.site_of_datum]
+    return np.where(abs(deviations) > DUPLICATE_RTOL * abs(values), deviations, 0), len(values) - len(sites)

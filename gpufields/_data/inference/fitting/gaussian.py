@@ -87,11 +87,14 @@ class Likelihood(Objective):
         eigenvalues = np.linalg.eigvalsh(sums.gram[0, :-1, :-1])
         if not ((eigenvalues > 0).all() and sums.squares[0] > 0):
             raise np.linalg.LinAlgError
-        twice = sums.log_determinant + sums.squares
+        twice = sums.log_determinant.copy()  # twice the loss, without the squares
         if self.is_restricted:
             twice[0] += np.log(eigenvalues).sum()
             twice[1:] += np.einsum("kij,ij->k", sums.gram[1:, :-1, :-1], sums.coefficient_covariance)
-        return Score(parameters, twice[0] / 2, twice[1:] / 2, sums.information, sums.squares[0] / self.count)
+        count = self.count - self.is_restricted * len(eigenvalues)
+        factor = sums.squares[0] / count  # only approximate if there are known error variances
+        losses, scaled_loss = (twice + sums.squares) / 2, (twice[0] + count * (1 + math.log(factor))) / 2
+        return Score(parameters, losses[0], losses[1:], sums.information, factor, scaled_loss)
 
 
 class Blocks:

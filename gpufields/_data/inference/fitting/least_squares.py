@@ -28,7 +28,7 @@ class VariogramSquares(Objective):
 
     def __init__(self, given: Parameters) -> None:
         data, ndim = given.data, len(given.data.extent)
-        if "error_variance" in given.free:
+        if data.starting_error_variance:
             raise ValueError("method 'variogram' cannot fit error_variance: use 'reml', or give its value")
         directions, cosine = np.eye(ndim)[:1], 0.0  # one sector holds all directions
         if has_several_lengths(given.model):
@@ -61,9 +61,10 @@ class VariogramSquares(Objective):
     def score(self, parameters: Parameters, derivatives: bool = True) -> Score:
         fitted, jacobian = self._variograms(Covariances(parameters, derivatives))
         errors, weighted = fitted - self._semivariances, jacobian * self._weights
-        factor = self._weights @ (fitted * self._semivariances) / (self._weights @ fitted**2 or 1)
-        loss = self._weights @ errors**2 / 2
-        return Score(parameters, loss, weighted @ errors, weighted @ jacobian.T, max(factor, 1e-3))
+        size = self._weights @ fitted**2
+        factor = max(self._weights @ (fitted * self._semivariances) / (size or 1), 1e-3)
+        loss, scaled = (self._weights @ (x * fitted - self._semivariances) ** 2 / 2 for x in (1, factor))
+        return Score(parameters, loss, weighted @ errors, weighted @ jacobian.T, factor, scaled)
 
     def gradient_covariance(self, parameters: Parameters) -> np.ndarray:
         """The sampling covariance of the loss's gradient, or NaN if there are too many data to compute it.

@@ -1,271 +1,222 @@
-"""The free parameters of a model, and the coordinates in which the optimiser moves them.
+"""The free parameters of a model as one vector, with their names and bounds.
 
-A *step* is a change of one parameter, scaled so that 1 is a large change. For a rotation it is an angle in
-radians. For a positive parameter it is the change in `log(value + floor)`, where only variances have a
-*floor*, which lets them reach 0 and come back. Entry `(i, j)` of a `Coregional` matrix moves linearly, in
-units of the geometric mean of the entries `(i, i)` and `(j, j)`, each plus its floor.
-
-A *structure* is one summand of the model, with its matrix, and a *term* is a built-in model within it.
+The model is `Σ matrices[k] * structures[k]`, and a *term* is a built-in model within a structure.
 """
 
+import copy
 import dataclasses
-import functools
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import scipy.linalg
 
 from ...._models.base import (
     Model,
     Product,
     Sum,
-    Variables,
     all_parts,
     has_several_lengths,
     terms_of,
+    variables_of,
     weight_keyword,
     weight_of,
 )
 from ...._models.coregional import Coregional
-from .data import Distances, FitData
+from ...._support.arguments import checks
+from .data import FitData
 from .terms import (
-    SHAPES,
     BuiltIn,
+    Role,
     axes_of,
     built_in_terms,
     lengths_of,
+    longest_first,
+    orientation_keywords,
     rebuilt,
-    with_axes,
-    with_lengths,
-    with_weight,
+    structures_of,
 )
 
+#: The bounds of each shape parameter.
+_SHAPES = {"nu": (0.05, 20.0), "alpha": (0.05, 2.0), "beta": (0.02, 50.0), "hurst": (0.01, 0.99)}
+#: Names in `free` that mean the same as another name.
+_SYNONYMS = {"scale": "variance", "matrix": "variance", "rotation": "angle"}
 #: The lower bound of a length, as a fraction of the data's spacing.
 _MIN_LENGTH_IN_SPACINGS = 0.01
 #: The upper bound of a length, in diameters of the data.
 _MAX_LENGTH_IN_DIAMETERS = 10
 #: The upper bound on a periodic grid, where the periodic images of a longer length would be slow to sum.
 _MAX_PERIODIC_LENGTH_IN_DIAMETERS = 1
-#: A variance's floor is the value that would add this fraction to the variogram between neighbouring data.
-_FLOOR_SHARE = 1e-3
-#: Eigenvalues of `relative_matrices` below this are set to 0.
-_MIN_EIGENVALUE = 1e-7
 
 
 class Parameter(NamedTuple):
-    """One free parameter, with its current value and its bounds."""
+    """One free parameter, with its given value and its bounds."""
 
-    #: The index of the term in `Parameters.terms`, or for a matrix entry the index of the structure.
-    term: int
-    #: "variance", "length", "angle", one of `SHAPES`, "matrix" or "error_variance".
+    #: The name in the result, such as "Nugget.variance" or "Exponential[1].length[0]".
+    name: str
+    #: "variance", "length", "angle", one of `_SHAPES`, "matrix" or "error_variance".
     kind: str
+    #: The index of the term in `Parameters.terms`. A matrix belongs to the first term of its structure.
+    term: int
     value: float
-    low: float
-    high: float
+    low: float = -math.inf
+    high: float = math.inf
     #: The principal axis of a length, the two principal axes that an angle rotates, or the row and column of
-    #: a matrix entry.
-    axes: tuple[int, ...] = ()
-    floor: float = 0.0
-    #: The change per unit step for angles and matrix entries, which move linearly. It is 0 for the others.
-    slope: float = 0.0
-
-    @property
-    def unit(self) -> float:
-        """The derivative of the value with respect to the step."""
-        return self.slope or self.value + self.floor
-
-    @property
-    def bounds(self) -> tuple[float, float]:
-        """The steps that reach `low` and `high`."""
-        if self.slope:
-            return self.low, self.high
-        return math.log((self.low + self.floor) / self.unit), math.log((self.high + self.floor) / self.unit)
-
-    def after(self, step: float) -> float:
-        """The value after `step`, for a parameter that moves on the logarithmic scale."""
-        if step <= self.bounds[0] + 1e-12:  # let a variance reach exactly 0 despite round-off
-            return self.low
-        return min(self.value + self.unit * math.expm1(step), self.high)
-
-    def moved(self, term: BuiltIn, step: float) -> BuiltIn:
-        """Return `term` with this parameter moved by `step`."""
-        if self.kind == "angle":
-            axes, plane, cos, sin = axes_of(term), list(self.axes), math.cos(step), math.sin(step)
-            axes[:, plane] = axes[:, plane] @ [[cos, -sin], [sin, cos]]
-            return with_axes(term, axes)
-        if self.kind == "length":
-            lengths = lengths_of(term)
-            lengths[self.axes] = self.after(step)
-            return with_lengths(term, lengths)
-        keyword = weight_keyword(term) if self.kind == "variance" else self.kind
-        return dataclasses.replace(term, **{keyword: self.after(step)})
+    #: a matrix entry. A variance is the entry `(0, 0)`.
+    axes: tuple[int, ...] = (0, 0)
+    #: Whether the parameter is in the units of the data's variance.
+    is_absolute: bool = False
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Parameters:
-    """One point of the search: the model `Σ matrices[k] * structures[k]`, and which keywords are `free`."""
+    """A model's `free` parameters and their `values`, which make one point of the search."""
 
-    structures: tuple[Model, ...]
-    matrices: tuple[np.ndarray, ...]
-    #: The names of the variables, or `()` if there is only one.
-    variables: Variables
-    free: frozenset[str]
-    data: FitData
-    #: The fitted error variance, which is added to any known one.
-    error_variance: float = 0.0
-    #: The variance among repeated measurements, or 0 if there are none.
-    variance_of_repeats: float = 0.0
+    def __init__(self, model: Model, free: frozenset[str], data: FitData) -> None:
+        self.free, self.data, self.variables = free, data, variables_of(model) or ()
+        self._matrices, self._structures = zip(*structures_of(model))
+        self._has_product = any(isinstance(part, Product) for part in all_parts(model))
+        found = [list(built_in_terms(x, "fixed" if self.variables else "absolute")) for x in self._structures]
+        #: The built-in terms with their given parameters, and the role of each one's variance.
+        self.terms, roles = zip(*itertools.chain(*found))
+        #: The index of each term's structure.
+        self.structure_of = np.repeat(range(len(found)), list(map(len, found)))
+        of_terms = (each for index, role in enumerate(roles) for each in self._of_term(index, role))
+        self.members = [each for each in of_terms if each.kind in free] + list(self._of_whole_model())
+        self.kinds = np.array([each.kind for each in self.members], str)
+        self.is_absolute = np.array([each.is_absolute for each in self.members], bool)
+        self.low, self.high = np.reshape([(each.low, each.high) for each in self.members], (-1, 2)).T
+        self.values = np.clip([each.value for each in self.members], self.low, self.high)
 
-    @functools.cached_property
-    def terms(self) -> tuple[BuiltIn, ...]:
-        """The built-in terms of all the structures, in order."""
-        return tuple(term for structure in self.structures for term, _ in built_in_terms(structure))
+        #: The index in `values` of each entry of each structure's matrix, or -1 if the entry is fixed. The
+        #: variance of a structure that is a single term counts as its 1 × 1 matrix.
+        self.entries = np.full(np.shape(self._matrices), -1)
+        for index, each in enumerate(self.members):
+            k = self.structure_of[each.term]
+            if each.kind == "matrix" or (each.kind == "variance" and len(found[k]) == 1):
+                self.entries[k][each.axes] = self.entries[k][each.axes[::-1]] = index
+        #: The `entries` of the matrices that must stay positive semidefinite: all of them, or none.
+        self.semidefinite = self.entries if "matrix" in self.kinds else self.entries[:0]
 
-    @functools.cached_property
-    def structure_of(self) -> list[int]:
-        """The index of each term's structure."""
-        return [k for k, structure in enumerate(self.structures) for _ in built_in_terms(structure)]
-
-    @functools.cached_property
-    def has_free_variance(self) -> list[bool]:
-        """Whether the variance of each term is fitted."""
-        pairs = (x for structure in self.structures for x in built_in_terms(structure, bool(self.variables)))
-        return [can_be_fitted and "variance" in self.free for _, can_be_fitted in pairs]
-
-    @functools.cached_property
-    def has_product(self) -> bool:
-        """Whether the model has a product. Infinite lengths then mark ignored axes, which do not rotate."""
-        return any(isinstance(part, Product) for each in self.structures for part in all_parts(each))
+    def at(self, values: np.ndarray) -> Self:
+        """A copy with other values."""
+        point = copy.copy(self)
+        point.values = values
+        return point
 
     @property
-    def has_free_matrices(self) -> bool:
-        return bool(self.variables) and "variance" in self.free
+    def matrices(self) -> np.ndarray:
+        """The matrices that `entries` describes."""
+        return np.where(self.entries < 0, self._matrices, np.append(self.values, 0)[self.entries])
 
-    @functools.cached_property
-    def relative_matrices(self) -> np.ndarray:
-        """The matrices, with each entry divided by its change per unit step."""
-        return np.asarray(self.matrices / self._matrix_units)
+    @property
+    def error_variance(self) -> float:
+        """The fitted error variance, which is added to any known one."""
+        return float(self.values[self.kinds == "error_variance"].sum())
 
-    @functools.cached_property
-    def _matrix_units(self) -> np.ndarray:
-        floors = self._floors / np.maximum(self._near_variograms, 1e-12)[:, None]
-        deviations = np.sqrt(np.einsum("kii->ki", self.matrices) + floors)
-        return np.asarray(deviations[:, :, None] * deviations[:, None])
-
-    @functools.cached_property
-    def _near_variograms(self) -> list[float]:
-        return list(map(self._near_variogram, self.structures))
-
-    @functools.cached_property
-    def _floors(self) -> np.ndarray:
-        """The floors' contribution to the variogram between neighbouring data, per variable."""
-        near = np.einsum("k,kii->i", self._near_variograms, self.matrices)
-        near += self.data.error_variances + self.error_variance
-        return _FLOOR_SHARE * np.where(near, near, self.data.variances)
-
-    @functools.cached_property
-    def members(self) -> list[Parameter]:
-        """The free parameters. A value outside its bounds is clipped to them."""
-        members = [
-            each._replace(value=min(max(each.value, each.low), each.high))
-            for index in range(len(self.terms))
-            for each in self._of_term(index)
-            if each.kind in self.free
-        ]
-        for k, matrix in enumerate(self.matrices if self.has_free_matrices else ()):
-            for entry in itertools.combinations_with_replacement(range(len(matrix)), 2):
-                slope = self._matrix_units[k][entry]
-                members.append(Parameter(k, "matrix", matrix[entry], -math.inf, math.inf, entry, slope=slope))
-        if "error_variance" in self.free:
-            floor = _FLOOR_SHARE * self.variance_of_repeats or self._floors.min()
-            members.append(Parameter(0, "error_variance", self.error_variance, 0.0, math.inf, floor=floor))
-        return members
+    def structure(self, k: int, values: np.ndarray | None = None) -> Model:
+        """Structure `k` at the given `values`, or by default at `self.values`."""
+        values, own = self.values if values is None else values, np.flatnonzero(self.structure_of == k)
+        return rebuilt(self._structures[k], (self._term(index, values) for index in own.tolist()))
 
     @property
     def model(self) -> Model:
+        return self._assembled([self.structure(k) for k in range(len(self._structures))], self.matrices)
+
+    def canonical(self) -> Self:
+        """The same point, with each term's longest axis first and interchangeable terms in the user's order.
+
+        Its angles are measured from the fitted principal axes.
+        """
+        terms = [self._term(index, self.values) for index in range(len(self.terms))]
+        remaining = map(longest_first, terms) if {"length", "angle"} <= self.free else iter(terms)
+        found, order = [rebuilt(x, remaining) for x in self._structures], np.arange(len(self._structures))
+        keys = [self._fixed_part(each) for each in self._structures]
+        for key in set(keys) if {"length", "variance"} <= self.free else ():
+            alike = np.flatnonzero([each == key for each in keys])
+            given, fitted = ([lengths_of(x[k]).sum() for k in alike] for x in (self._structures, found))
+            order[alike[np.argsort(given, kind="stable")]] = alike[np.argsort(fitted, kind="stable")]
+        model = self._assembled([found[k] for k in order], self.matrices[order])
+        point = type(self)(model, self.free, self.data)
+        return point.at(np.where(point.kinds == "error_variance", self.values, point.values))
+
+    def spacing_and_extent(self, term: BuiltIn) -> tuple[float, np.ndarray]:
+        """`FitData.spacing_and_extent`, along the axes that `term` depends on if the model has a product."""
+        (own,) = terms_of(term, ndim := len(self.data.extent))
+        axes = (own.varies_along(axis) or not self._has_product for axis in range(ndim))
+        return self.data.spacing_and_extent(tuple(axes))
+
+    def _assembled(self, structures: list[Model], matrices: np.ndarray) -> Model:
         if self.variables:
             names = [name for name in self.variables if isinstance(name, str)]
-            return Coregional(list(zip(self.matrices, self.structures)), names=names or None)
-        return Sum(terms=self.structures) if len(self.structures) > 1 else self.structures[0]
+            return Coregional(list(zip(matrices, structures)), names=names or None)
+        return Sum(terms=tuple(structures)) if len(structures) > 1 else structures[0]
 
-    @property
-    def bounds(self) -> np.ndarray:
-        """The bounds of the steps, with shape `(2, parameters)`: lower, then upper."""
-        return np.reshape([each.bounds for each in self.members], (-1, 2)).T
-
-    def with_terms(self, terms: Iterable[BuiltIn]) -> Self:
-        """A copy with new built-in terms, given in the order of `self.terms`."""
-        remaining = iter(terms)
-        return dataclasses.replace(self, structures=tuple(rebuilt(x, remaining) for x in self.structures))
-
-    def structure_with(self, index: int, term: BuiltIn) -> Model:
-        """The structure that contains term `index`, with that term replaced by `term`."""
-        terms = (*self.terms[:index], term, *self.terms[index + 1 :])
-        return self.with_terms(terms).structures[self.structure_of[index]]
-
-    def scaled(self, factor: float) -> Self:
-        """A copy with the covariance and the fitted error variance multiplied by `factor`."""
-        point = dataclasses.replace(self, error_variance=factor * self.error_variance)
-        if self.variables:
-            return dataclasses.replace(point, matrices=tuple(factor * each for each in self.matrices))
-        return dataclasses.replace(point, structures=tuple(factor * each for each in self.structures))
-
-    def moved(self, steps: Any = 0.0) -> Self:
-        """A copy with each free parameter moved by its step. Steps of 0 only clip to the bounds."""
-        terms, changes, error_variance = list(self.terms), np.zeros(np.shape(self.matrices)), 0.0
-        for each, step in zip(self.members, np.broadcast_to(steps, len(self.members))):
-            if each.kind == "matrix":
-                changes += step * self.direction(each)
-            elif each.kind == "error_variance":
-                error_variance = each.after(step)
+    def _term(self, index: int, values: np.ndarray) -> BuiltIn:
+        """Term `index` at the `values`. Its angles rotate it by the exponential of a skew matrix."""
+        term, lengths = self.terms[index], lengths_of(self.terms[index])
+        keywords: dict[str, Any] = {}
+        skew = np.zeros((len(lengths),) * 2)
+        for each, value in zip(self.members, values.tolist()):
+            if each.term != index or each.kind in ("matrix", "error_variance"):
+                continue
+            if each.kind == "angle":
+                skew[each.axes] = each.value - value
+            elif each.kind == "length":
+                lengths[each.axes] = value
+                keywords["length"] = lengths if isinstance(term.length, tuple) else value
             else:
-                terms[each.term] = each.moved(terms[each.term], step)
-        point = dataclasses.replace(self.with_terms(terms), error_variance=error_variance)
-        if not self.has_free_matrices:
-            return point
-        values, vectors = np.linalg.eigh(self.relative_matrices + changes)
-        roots = vectors * np.sqrt(np.where(values > _MIN_EIGENVALUE, values, 0))[:, None]
-        return dataclasses.replace(point, matrices=tuple(roots @ roots.mT * self._matrix_units))
+                keywords[weight_keyword(term) if each.kind == "variance" else each.kind] = value
+        if skew.any():
+            keywords |= orientation_keywords(axes_of(term) @ scipy.linalg.expm(skew - skew.T))
+        return dataclasses.replace(term, **keywords)
 
-    def direction(self, parameter: Parameter) -> np.ndarray:
-        """The derivative of `relative_matrices` with respect to the step of `parameter`."""
-        direction = np.zeros(np.shape(self.matrices))
-        if parameter.kind == "matrix":
-            direction[parameter.term][parameter.axes] = direction[parameter.term][parameter.axes[::-1]] = 1
-        return direction
+    def _fixed_part(self, structure: Model) -> tuple[object, ...]:
+        """A key that is equal for structures of the same class with the same fixed parameters."""
+        fixed = [
+            value for name, value in vars(structure).items() if _SYNONYMS.get(name, name) not in self.free
+        ]
+        return type(structure), tuple(np.isinf(lengths_of(structure))), *fixed
 
-    def distances(self, model: Model) -> Distances:
-        """The data's spacing and extent, along the axes on which the term or structure `model` depends."""
-        axes = range(len(self.data.extent))
-        if not self.has_product:
-            return self.data.distances((True,) * len(axes))
-        terms = terms_of(model, len(axes))
-        return self.data.distances(tuple(any(term.varies_along(axis) for term in terms) for axis in axes))
+    def _of_term(self, index: int, role: Role) -> Iterator[Parameter]:
+        """Yield the parameters of term `index` with their bounds. The caller selects the free ones."""
+        term, prefix = self.terms[index], self._prefix(index)
+        lengths, weight, (spacing, extent) = lengths_of(term), weight_of(term), self.spacing_and_extent(term)
+        # If the axes have different units, the spacing along one may be far below the typical distance.
+        low = _MIN_LENGTH_IN_SPACINGS * min(spacing, extent[extent > 0].min() / math.sqrt(len(self.data)))
+        is_periodic = any(self.data.domain.locator.periods)
+        diameters = _MAX_PERIODIC_LENGTH_IN_DIAMETERS if is_periodic else _MAX_LENGTH_IN_DIAMETERS
+        high, finite = diameters * math.hypot(*extent), np.flatnonzero(np.isfinite(lengths)).tolist()
+        # A power law's first length is redundant with its scale. It stays, and the ratios to it are bounded.
+        if is_power_law := weight_keyword(term) == "scale":
+            low, high = lengths[finite[0]] * low / high, lengths[finite[0]] * high / low
+        for axis in finite[is_power_law:]:
+            name = prefix + (f"length[{axis}]" if len(lengths) > 1 else "length")
+            yield Parameter(name, "length", index, lengths[axis], low, high, (axis,))
+        if role != "fixed":
+            name = prefix + weight_keyword(term)
+            yield Parameter(name, "variance", index, weight, low=0, is_absolute=role == "absolute")
+        elif "variance" in self.free and not weight:
+            raise ValueError(f"{term} keeps its variance, as a matrix or a factor multiplies it: make that 1")
+        # In a product, infinite lengths mark ignored axes, which do not rotate. In more than two dimensions
+        # `term.angle` is 0, so the angles are relative to the term's `rotation`.
+        for plane in itertools.combinations(finite if self._has_product else range(len(lengths)), 2):
+            name = prefix + (f"rotation{list(plane)}" if len(lengths) > 2 else "angle")
+            yield Parameter(name, "angle", index, term.angle, axes=plane)
+        for keyword, bounds in _SHAPES.items():
+            if hasattr(term, keyword):
+                yield Parameter(prefix + keyword, keyword, index, getattr(term, keyword), *bounds)
 
-    def rotating_axes(self, term: BuiltIn) -> list[int]:
-        """The principal axes of `term` that take part in a fitted rotation."""
-        return [axis for axis, x in enumerate(lengths_of(term)) if x < math.inf or not self.has_product]
-
-    def name(self, parameter: Parameter) -> str:
-        """The parameter's name in the result, such as "Nugget.variance" or "Exponential[1].length[0]"."""
-        term, keyword = self.terms[parameter.term], parameter.kind
-        if keyword == "error_variance":
-            return keyword
-        if keyword == "matrix":
-            return f"{self.matrix_name(parameter.term)}{list(parameter.axes)}"
-        if keyword == "variance":
-            keyword = weight_keyword(term)
-        elif keyword == "length" and has_several_lengths(term):
-            keyword = f"length{list(parameter.axes)}"
-        elif keyword == "angle" and len(term.length) > 2:
-            keyword = f"rotation{list(parameter.axes)}"
-        return self._prefix(parameter.term) + keyword
-
-    def matrix_name(self, structure: int) -> str:
-        """The name of a structure's matrix, which is prefixed with the structure's first term."""
-        return self._prefix(self.structure_of.index(structure)) + "matrix"
+    def _of_whole_model(self) -> Iterator[Parameter]:
+        """Yield the entries of the matrices and the error variance, if they are free."""
+        for k, matrix in enumerate(self._matrices if self.variables and "variance" in self.free else ()):
+            first = self.structure_of.tolist().index(k)
+            for i, j in itertools.combinations_with_replacement(range(len(matrix)), 2):
+                name = f"{self._prefix(first)}matrix[{i}, {j}]"
+                yield Parameter(name, "matrix", first, matrix[i][j], axes=(i, j), is_absolute=True)
+        if start := self.data.starting_error_variance:
+            yield Parameter("error_variance", "error_variance", 0, start, low=0, is_absolute=True)
 
     def _prefix(self, index: int) -> str:
         """The prefix that identifies term `index` in a name. It is empty if the model has only one term."""
@@ -275,31 +226,25 @@ class Parameters:
         alike = [i for i, other in enumerate(self.terms) if type(other) is kind]
         return f"{kind.__name__}{[alike.index(index)] if len(alike) > 1 else ''}."
 
-    def _near_variogram(self, structure: Model) -> float:
-        """The average variogram of a structure between neighbouring data."""
-        return float(structure.variogram(self.distances(structure).nearest_lags[:50]).mean())
 
-    def _of_term(self, index: int) -> Iterator[Parameter]:
-        """Yield the parameters of term `index` with their bounds. The caller selects the free ones."""
-        term, data = self.terms[index], self.data
-        lengths, (_, spacing, extent, diameter) = lengths_of(term), self.distances(term)
-        # If the axes have different units, the spacing along one may be far below the typical distance.
-        shortest = _MIN_LENGTH_IN_SPACINGS * min(spacing, extent[extent > 0].min() / math.sqrt(len(data)))
-        is_periodic = any(data.domain.locator.periods)
-        longest = diameter * (_MAX_PERIODIC_LENGTH_IN_DIAMETERS if is_periodic else _MAX_LENGTH_IN_DIAMETERS)
-        # A power law's first length is redundant with its scale, so it is skipped.
-        for axis in np.flatnonzero(np.isfinite(lengths)).tolist()[weight_keyword(term) == "scale" :]:
-            yield Parameter(index, "length", lengths[axis], shortest, longest, (axis,))
-        if self.has_free_variance[index]:
-            effect = self._near_variogram(self.structure_with(index, with_weight(term, 1)))
-            if self.structures[self.structure_of[index]] is not term:
-                effect -= self._near_variogram(self.structure_with(index, with_weight(term, 0)))
-            effects = effect * self.matrices[self.structure_of[index]].diagonal()
-            floor = (self._floors / np.maximum(effects, 1e-12)).min()
-            yield Parameter(index, "variance", weight_of(term), 0.0, math.inf, floor=floor)
-        # In more than two dimensions `term.angle` is 0, so the angles are relative to the term's `rotation`.
-        for plane in itertools.combinations(self.rotating_axes(term), 2):
-            yield Parameter(index, "angle", term.angle, -math.inf, math.inf, plane, slope=1.0)
-        for keyword, (low, high) in SHAPES.items():
-            if hasattr(term, keyword):
-                yield Parameter(index, keyword, getattr(term, keyword), low, high)
+def checked_free(free: object, model: Model) -> frozenset[str]:
+    """Check the argument `free`, and return its names with synonyms resolved."""
+    if free is None:
+        return frozenset({"length", "variance", "angle"})
+    names: Any = [free] if isinstance(free, str) else list(free) if isinstance(free, set) else free
+    if not checks.is_sequence(names):
+        raise TypeError(f"free must be a sequence of keywords, such as ('length', 'variance'); got {free!r}")
+    if any(name in ("angle", "rotation") for name in names) and not has_several_lengths(model):
+        raise ValueError(
+            "free includes the angle or rotation, but no term has several lengths: give one length per axis, "
+            "such as length=(1, 1)"
+        )
+    keywords = {name for part in all_parts(model) for name in vars(part)} & {
+        "length",
+        "angle",
+        *_SHAPES,
+        *_SYNONYMS,
+    }
+    offered = sorted(keywords | {"variance", "matrix", "error_variance"})
+    chosen = (checks.choice(name, "each name in free", offered) for name in names)
+    return frozenset(_SYNONYMS.get(name, name) for name in chosen)

@@ -11,7 +11,6 @@ import numpy as np
 
 from ...._domains.grid import Grid
 from ...._errors import ConvergenceError, OutOfReachError
-from ...._models.base import variables_of
 from ...._support.machine import threads
 from ..dataset import read_dataset, spread
 from ..fitted import FittedModel
@@ -21,7 +20,7 @@ from .data import FitData
 from .gaussian import DenseLikelihood
 from .objective import Covariances
 from .parameters import Parameters
-from .terms import checked_structures, has_variance
+from .terms import has_variance
 
 #: Printing a fit computes its exact log-likelihood for up to this number of data, which takes a second or
 #: two.
@@ -132,8 +131,7 @@ class Fit(FittedModel):
         data = FitData(dataset, None if is_mean_fitted else np.asarray(self.mean))
         with threads.limited(None):
             if self.exact:
-                structures = checked_structures(self.model, dataset.domain.space_ndim)
-                parameters = Parameters(*structures, variables_of(self.model) or (), frozenset(), data)
+                parameters = Parameters(self.model, frozenset(), data)
                 both = DenseLikelihood(data, is_restricted=True).left_out(Covariances(parameters, False))
             else:
                 trend = dataset.trend(self.coefficients) + np.ravel(self.mean)[data.variable]

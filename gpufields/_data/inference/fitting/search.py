@@ -5,7 +5,7 @@ scanned along the *valley* on which the other parameters stay optimal, to second
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from operator import attrgetter
 
 import numpy as np
@@ -14,10 +14,10 @@ from ...._models.base import terms_of
 from ...._models.hole import HoleEffect
 from ...._models.mixture import Mixture
 from ...._models.terms import RadialTerm
-from .moves import best_move
 from .objective import Objective, Score
 from .parameters import Parameters
-from .starts import starts, wave_starts
+from .starts import starts
+from .steps import Quadratic
 from .terms import lengths_of
 
 #: The tolerance on the loss for descents that only need to find the right local minimum.
@@ -51,22 +51,25 @@ def descend(objective: Objective, start: Parameters, tolerance: float) -> Score:
     along a valley that touches one. Its quasi-Newton methods take a third more evaluations, even when they
     start from the Fisher information.
     """
-    score, radius = objective.score(start), 1.0
-    curvature = score.curvature
-    for _ in range(_MAX_STEPS if len(score.gradient) else 0):
-        move = best_move(score.parameters, score.gradient, curvature, radius)
-        predicted = -move @ (score.gradient + curvature @ move / 2)
+    best, radius = objective.score(start), 1.0
+    if not len(best.gradient):  # nothing is free, or the covariance matrix is singular
+        return best
+    quadratic = Quadratic(best)
+    for _ in range(_MAX_STEPS):
+        move = quadratic.best_steps(radius)
+        predicted = -move @ (quadratic.gradient + quadratic.curvature @ move / 2)
         if predicted < tolerance or radius < _MIN_RADIUS:
             break
-        tried = objective.score(score.parameters.moved(move))
-        achieved = (score.loss - tried.loss) / predicted
+        tried = objective.score(quadratic.moved(move))
+        achieved = (best.loss - tried.loss) / predicted
         if achieved > 0:
-            score, curvature = tried, _bfgs_updated(tried.curvature, move, tried.gradient - score.gradient)
+            best, last, quadratic = tried, quadratic, Quadratic(tried)
+            quadratic.curvature = _bfgs_updated(quadratic.curvature, move, quadratic.gradient - last.gradient)
         if achieved < 0.25:
             radius = abs(move).max() / 3
         elif achieved > 0.75:
             radius = max(radius, 2 * abs(move).max())
-    return score
+    return best
 
 
 def _bfgs_updated(information: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.ndarray:
@@ -82,30 +85,19 @@ def _bfgs_updated(information: np.ndarray, move: np.ndarray, change: np.ndarray)
 
 
 def multistart(objective: Objective, given: Parameters) -> Score:
-    """Descend roughly from the most promising starts, and return the best result."""
-    count = _DESCENTS + sum(len(lengths_of(term)) for term in given.terms)
+    """Descend roughly from the most promising starts, and return the best result.
 
-    def descents(candidates: Iterable[Parameters]) -> list[Score]:
-        tried = sorted((_rescaled(objective, each.moved()) for each in candidates), key=_loss)
-        return [descend(objective, start.parameters, ROUGH_TOLERANCE) for start in tried[:count]]
-
-    best = min(descents(starts(given)), key=_loss)
-    for index, term in enumerate(given.terms):
-        if isinstance(term, HoleEffect) and "length" in given.free:
-            best = min(best, *descents(wave_starts(best.parameters, index)), key=_loss)
-    return best
+    Each start is scaled to its best total variance, so that fewer narrow optima are missed.
+    """
+    is_scaled, count = "variance" in given.free, _DESCENTS + sum(len(lengths_of(x)) for x in given.terms)
+    scores = [objective.score(start, derivatives=False) for start in starts(given)]
+    scores.sort(key=attrgetter("scaled_loss" if is_scaled else "loss"))
+    chosen = (x.parameters.values * x.factor ** (given.is_absolute & is_scaled) for x in scores[:count])
+    return min((descend(objective, given.at(values), ROUGH_TOLERANCE) for values in chosen), key=_loss)
 
 
-def _rescaled(objective: Objective, start: Parameters) -> Score:
-    """Score a start after scaling it to its best total variance, so that fewer narrow optima are missed."""
-    score = objective.score(start, derivatives=False)
-    if "variance" not in start.free or math.isinf(score.loss):
-        return score
-    return objective.score(start.scaled(score.factor), derivatives=False)
-
-
-def past_local_optima(objective: Objective, best: Score, tolerance: float) -> Score:
-    """Scan each multimodal length for a better minimum, then descend from the best one to `tolerance`."""
+def past_local_optima(objective: Objective, best: Score) -> Score:
+    """Scan each multimodal length for a better minimum, and return the best one."""
     for is_scanned in _multimodal_lengths(best.parameters):
         for _ in range(_MAX_SCANS if math.isfinite(best.loss) else 0):
             minima = _other_minima(objective, best, is_scanned)
@@ -113,13 +105,12 @@ def past_local_optima(objective: Objective, best: Score, tolerance: float) -> Sc
             if found.loss > best.loss - ROUGH_TOLERANCE / 10:
                 break
             best = found
-    return descend(objective, best.parameters, tolerance)
+    return best
 
 
 def _other_minima(objective: Objective, best: Score, is_scanned: np.ndarray) -> list[Parameters]:
     """The best few other local minima of the loss along the valley through `best`."""
-    direction, _, moves = _valley(best, is_scanned, _FINE_SCAN)
-    scores = [objective.score(best.parameters.moved(x * direction), derivatives=False) for x in moves]
+    _, _, moves, scores = _scan(objective, best, is_scanned, _FINE_SCAN)
     losses = np.array([score.loss for score in scores])
     padded = np.r_[math.inf, losses, math.inf]
     is_minimum = (losses < padded[:-2]) & (losses < padded[2:]) & (losses < best.loss + _MAX_EXCESS_LOSS)
@@ -133,11 +124,10 @@ def multimodal_covariance(objective: Objective, best: Score) -> np.ndarray:
     The curvature describes only one local minimum. This term widens the standard error until two of them
     reach every scanned length that a likelihood-ratio test accepts at two standard deviations.
     """
-    added = np.zeros(best.curvature.shape)
+    added = np.zeros(best.information.shape)
     for is_scanned in _multimodal_lengths(best.parameters):
-        direction, error, moves = _valley(best, is_scanned, _WIDE_SCAN)
-        losses = [objective.score(best.parameters.moved(x * direction), False).loss for x in moves]
-        reach = abs(moves[np.less(losses, best.loss + _MAX_EXCESS_LOSS)]).max(initial=0)
+        direction, error, moves, scores = _scan(objective, best, is_scanned, _WIDE_SCAN)
+        reach = abs(moves[[score.loss < best.loss + _MAX_EXCESS_LOSS for score in scores]]).max(initial=0)
         added += max((reach / 2) ** 2 - error**2, 0) * np.outer(direction, direction)
     return added
 
@@ -157,15 +147,20 @@ def _multimodal_lengths(parameters: Parameters) -> Iterator[np.ndarray]:
             yield from np.diag(is_length)[is_length]
 
 
-def _valley(best: Score, is_scanned: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
-    """The line along which the scanned lengths change and the other parameters stay optimal.
+def _scan(
+    objective: Objective, best: Score, is_scanned: np.ndarray, offsets: np.ndarray
+) -> tuple[np.ndarray, float, np.ndarray, list[Score]]:
+    """Score points on the line along which the scanned lengths change and the other parameters stay optimal.
 
-    Returns its direction, as steps per unit of log length; the standard error of the log length; and the
-    changes of the log length that correspond to `offsets`.
+    Returns the line's direction, as steps per unit of log length; the standard error of the log length; the
+    changes of the log length that correspond to `offsets`; and the scores there.
     """
-    direction, of_others = is_scanned.astype(float), best.curvature[~is_scanned]
+    quadratic = Quadratic(best)
+    direction, of_others = is_scanned.astype(float), quadratic.curvature[~is_scanned]
     # Damping stops a poorly determined parameter from making huge moves.
     damped = of_others[:, ~is_scanned] + 0.1 * np.eye(len(of_others))
     direction[~is_scanned] = -np.linalg.solve(damped, of_others @ direction)
-    error = max(direction @ best.curvature @ direction, 1e-12) ** -0.5
-    return direction, error, offsets * min(error, math.log(_SCAN_FACTOR) / offsets.max())
+    error = max(direction @ quadratic.curvature @ direction, 1e-12) ** -0.5
+    moves = offsets * min(error, math.log(_SCAN_FACTOR) / offsets.max())
+    scores = [objective.score(quadratic.moved(x * direction), derivatives=False) for x in moves]
+    return direction, error, moves, scores

@@ -4,7 +4,6 @@ Standard errors come from the inverse Fisher information, or from the sandwich f
 """
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -16,11 +15,10 @@ from .objective import Covariances, Objective, Score
 from .parameters import Parameter, Parameters
 from .result import Fit
 from .search import multimodal_covariance
+from .steps import Quadratic, geometric_means
 from .terms import has_variance
 from .vecchia import neighbours_for
 
-#: A parameter counts as lying on a bound if the optimiser's step to that bound is shorter than this.
-_ON_BOUND = 1e-9
 #: After scaling the curvature to a unit diagonal, eigenvalues below this count as 0.
 _MIN_EIGENVALUE = 1e-9
 #: Diagonal entries of the curvature below this count as 0.
@@ -42,15 +40,15 @@ def summary(objective: Objective, likelihood: Likelihood, parameters: Parameters
             f"the data's covariance matrix is singular under {model}, as it is for close points and a smooth "
             "model: add a Nugget, give an error_variance, or take a rougher model"
         ) from None
-    errors = _standard_errors(objective, score if objective is likelihood else objective.score(parameters))
-    remarks = list(_remarks(parameters, errors))
+    score = score if objective is likelihood else objective.score(parameters)
+    errors, remarks = _errors_and_remarks(objective, score)
     if not data.is_exact:
         remarks.insert(
             0,
             f"with over {MAX_EXACT_DATA} data the fit is approximate (Vecchia, {neighbours_for(data)} "
             "neighbours)" + ("; and the variogram gives no standard errors" if method == "variogram" else ""),
         )
-    estimates = {parameters.name(each): float(each.value) for each in parameters.members}
+    estimates = {each.name: value for each, value in zip(parameters.members, parameters.values.tolist())}
     standard_errors = dict(zip(estimates, errors.tolist()))
 
     coefficients = data.trend + data.from_basis @ sums.coefficients
@@ -58,7 +56,7 @@ def summary(objective: Objective, likelihood: Likelihood, parameters: Parameters
     if parameters.variables:  # one column per variable: its mean, then its drift coefficients
         coefficients, variances = (x.reshape(dataset.n_variables, -1).T for x in (coefficients, variances))
     # If a length is on its upper bound, the data show no sill, and so cannot determine the mean.
-    has_no_sill = any(x.kind == "length" and x.bounds[1] <= _ON_BOUND for x in parameters.members)
+    has_no_sill = ((parameters.kinds == "length") & (parameters.values == parameters.high)).any()
     if has_no_sill or not has_variance(model):
         variances[0] = math.inf
     for (row, *variable), value in np.ndenumerate(coefficients):
@@ -83,31 +81,53 @@ def summary(objective: Objective, likelihood: Likelihood, parameters: Parameters
     )
 
 
-def _standard_errors(objective: Objective, score: Score) -> np.ndarray:
-    """The standard errors of the free parameters. Raises if the fit has not converged.
+def _errors_and_remarks(objective: Objective, score: Score) -> tuple[np.ndarray, list[str]]:
+    """The standard errors of the free parameters, and remarks on them. Raises if the fit has not converged.
 
     A parameter on a bound gets NaN, but its uncertainty still contributes to the errors of the others.
     """
-    parameters = score.parameters
-    is_inside = abs(parameters.bounds).min(axis=0) > _ON_BOUND
-    is_unconstrained, ranks = is_inside.copy(), _ranks(parameters)
-    for k, each in enumerate(parameters.members):
-        if each.kind == "matrix":
-            is_inside[k] = _largest_entry(parameters, each) > 0
-            is_unconstrained[k] = ranks[each.term] == len(parameters.variables)
-    gains = score.gradient**2 / np.maximum(score.curvature.diagonal(), 1) / 2
+    parameters, quadratic, entries = score.parameters, Quadratic(score), score.parameters.semidefinite
+    is_on_bound = (parameters.values == parameters.low) | (parameters.values == parameters.high)
+    ranks = (np.linalg.eigvalsh(quadratic.relative_matrices) > _MIN_EIGENVALUE).sum(axis=1)
+    is_unconstrained = ~is_on_bound
+    is_unconstrained[entries[ranks < len(parameters.variables)]] = False
+    gains = quadratic.gradient**2 / np.maximum(quadratic.curvature.diagonal(), 1) / 2
     if gains[is_unconstrained].sum() > _MAX_REMAINING_GAIN:
         raise ConvergenceError(
             f"the fit did not converge, and stopped at {parameters.model}. That happens where a smooth model "
             "makes the data's covariance matrix singular: give an error_variance, or take a rougher model"
         )
-    covariance, is_undetermined = _pseudo_inverse(score.curvature)
+    errors = _standard_errors(objective, score, quadratic)
+    # An error beyond its size leaves a parameter undetermined. That of `B[i, j]` is `sqrt(B[i, i] B[j, j])`.
+    sizes = np.where(parameters.kinds == "angle", _MAX_ANGLE_ERROR, parameters.values)
+    sizes[entries] = geometric_means(parameters.values[entries])
+    errors[is_on_bound | ((sizes == 0) & np.isfinite(errors))] = np.nan
+
+    members = zip(parameters.members, parameters.values, is_on_bound)
+    remarks = [f"{each.name} ran to {_bound(each, value)}" for each, value, is_listed in members if is_listed]
+    for first, rank in zip(entries[:, 0, 0], ranks):
+        if rank < len(parameters.variables):
+            meaning = "it is singular, which is allowed" if rank else "the data do not need that term"
+            name = parameters.members[first].name.removesuffix("[0, 0]")
+            remarks.append(f"{name} ran to rank {rank}: {meaning}")
+    if undetermined := [parameters.members[k].name for k in np.flatnonzero(errors > sizes)]:
+        remarks.append(f"the data cannot determine {', '.join(undetermined)}: other values fit about as well")
+    if parameters.error_variance:
+        remarks.append(
+            "the fitted error_variance is not in the model: pass it too when you condition on the data"
+        )
+    return errors, remarks
+
+
+def _standard_errors(objective: Objective, score: Score, quadratic: Quadratic) -> np.ndarray:
+    """The standard errors, which are infinite for parameters that the data do not determine."""
+    covariance, is_undetermined = _pseudo_inverse(quadratic.curvature)
     if isinstance(objective, VariogramSquares):  # the sandwich formula
-        covariance = covariance @ objective.gradient_covariance(parameters) @ covariance
-    elif parameters.data.is_exact:
+        bread = covariance * quadratic.units
+        covariance = bread @ objective.gradient_covariance(score.parameters) @ bread.T
+    elif score.parameters.data.is_exact:
         covariance += multimodal_covariance(objective, score)
-    errors = np.where(is_undetermined, math.inf, np.sqrt(abs(covariance.diagonal())))
-    return np.where(is_inside, errors * [each.unit for each in parameters.members], np.nan)
+    return np.where(is_undetermined, math.inf, np.sqrt(abs(covariance.diagonal())) * quadratic.units)
 
 
 def _pseudo_inverse(curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -119,39 +139,10 @@ def _pseudo_inverse(curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return kept / values[is_known] @ kept.T, (vectors[:, ~is_known] ** 2).sum(axis=1) > 1e-4
 
 
-def _ranks(parameters: Parameters) -> list[int]:
-    """The rank of each fitted matrix."""
-    matrices = parameters.relative_matrices if parameters.has_free_matrices else ()
-    return [int(np.linalg.matrix_rank(matrix, _MIN_EIGENVALUE)) for matrix in matrices]
-
-
-def _largest_entry(parameters: Parameters, entry: Parameter) -> float:
-    """The bound `sqrt(B[i, i] B[j, j])` on the size of the entry `(i, j)` of a semidefinite matrix `B`."""
-    return math.sqrt(parameters.matrices[entry.term].diagonal()[list(entry.axes)].prod())
-
-
-def _remarks(parameters: Parameters, errors: np.ndarray) -> Iterator[str]:
-    undetermined = []
-    for each, error in zip(parameters.members, errors):
-        size = _largest_entry(parameters, each) if each.kind == "matrix" else each.value
-        if min(map(abs, each.bounds)) <= _ON_BOUND:
-            yield f"{parameters.name(each)} ran to {_bound(each)}"
-        elif error > (_MAX_ANGLE_ERROR if each.kind == "angle" else size):
-            undetermined.append(parameters.name(each))
-    for k, rank in enumerate(_ranks(parameters)):
-        if rank < len(parameters.variables):
-            meaning = "it is singular, which is allowed" if rank else "the data do not need that term"
-            yield f"{parameters.matrix_name(k)} ran to rank {rank}: {meaning}"
-    if undetermined:
-        yield f"the data cannot determine {', '.join(undetermined)}: other values fit about as well"
-    if parameters.error_variance:
-        yield "the fitted error_variance is not in the model: pass it too when you condition on the data"
-
-
-def _bound(parameter: Parameter) -> str:
+def _bound(parameter: Parameter, value: float) -> str:
     """Describe the bound that the parameter reached, and what that suggests about the data."""
-    is_low = parameter.bounds[1] > _ON_BOUND
-    text = f"its lower bound, {parameter.low:.3g}" if is_low else f"its upper bound, {parameter.high:.3g}"
+    is_low = value == parameter.low
+    text = f"its {'lower' if is_low else 'upper'} bound, {value:.3g}"
     if parameter.kind == "variance":
         return f"{text}: the data do not need that term"
     if parameter.kind == "length" and is_low:

@@ -8,7 +8,7 @@ variables, and may itself be a sum.
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -17,7 +17,6 @@ from ...._models.base import (
     Product,
     Sum,
     all_parts,
-    has_several_lengths,
     summands,
     terms_of,
     traced_parameters,
@@ -27,21 +26,14 @@ from ...._models.catalogue import BUILT_IN
 from ...._models.coregional import Coregional
 from ...._models.terms import RadialTerm
 from ...._models.varying import is_varying
-from ...._support.arguments import checks
 
 #: An instance of a class in `BUILT_IN`. Its dataclass fields are its parameters.
 BuiltIn: TypeAlias = Any
-Summands: TypeAlias = tuple[BuiltIn, ...]
-#: The bounds of each shape parameter.
-SHAPES = {"nu": (0.05, 20.0), "alpha": (0.05, 2.0), "beta": (0.02, 50.0), "hurst": (0.01, 0.99)}
-#: Names in `free` that mean the same as another name.
-_SYNONYMS = {"scale": "variance", "matrix": "variance", "rotation": "angle"}
-#: The parameters that are fitted by default.
-_DEFAULT = frozenset({"length", "variance", "angle"})
+#: What a term's variance means. It is in the data's units, or relative to that of a "fixed" term.
+Role: TypeAlias = Literal["absolute", "fixed", "relative"]
 
 
-def checked_structures(model: Model, ndim: int) -> tuple[tuple[Model, ...], tuple[np.ndarray, ...]]:
-    """Check that the model can be fitted, and return its structures and matrices (`[[1]]` if univariate)."""
+def check_can_be_fitted(model: Model, ndim: int) -> None:
     if is_varying(model):
         raise ValueError("fit cannot estimate a Varying model: fit a stationary one to each region's data")
     for part in all_parts(model):
@@ -52,60 +44,43 @@ def checked_structures(model: Model, ndim: int) -> tuple[tuple[Model, ...], tupl
             )
     if traced_parameters(model):
         raise TypeError("model has traced parameters: give fit plain numbers, or use gf.log_likelihood")
-    pairs = [pair for each in summands(model) for pair in getattr(each, "structures", [([[1.0]], each)])]
-    for _, structure in pairs:
+    for _, structure in structures_of(model):
         for own in terms_of(structure, ndim):
             if isinstance(own, RadialTerm) and own.is_constant:
                 raise ValueError(
                     f"one data set cannot tell the constant term {own.model} from the mean: fit the model "
                     "without it, and add it afterwards"
                 )
-    return tuple(structure for _, structure in pairs), tuple(np.array(matrix) for matrix, _ in pairs)
 
 
-def built_in_terms(model: Model, is_multiplied: bool = False) -> list[tuple[BuiltIn, bool]]:
-    """List the terms within sums and products, each with whether its variance can be fitted.
+def structures_of(model: Model) -> list[tuple[Any, Model]]:
+    """The pairs `(matrix, structure)`. For one variable, each matrix is `[[1]]`."""
+    return [pair for each in summands(model) for pair in getattr(each, "structures", [([[1.0]], each)])]
+
+
+def built_in_terms(model: Model, role: Role) -> Iterator[tuple[BuiltIn, Role]]:
+    """Yield the terms within sums and products, each with the role of its variance. The first gets `role`.
 
     Only the product of the factors' variances is identifiable. So if a matrix or an earlier factor multiplies
-    a model (`is_multiplied`), that model's first term keeps its given variance.
+    a model, that model's first term keeps its given variance.
     """
     if isinstance(model, Sum):
-        return [
-            x for k, term in enumerate(model.terms) for x in built_in_terms(term, is_multiplied and not k)
-        ]
-    if isinstance(model, Product):
-        return [
-            x for k, each in enumerate(model.factors) for x in built_in_terms(each, is_multiplied or k > 0)
-        ]
-    return [(model, not is_multiplied)]
+        for k, term in enumerate(model.terms):
+            yield from built_in_terms(term, "relative" if k and role == "fixed" else role)
+    elif isinstance(model, Product):
+        for k, factor in enumerate(model.factors):
+            yield from built_in_terms(factor, "fixed" if k else role)
+    else:
+        yield model, role
 
 
-def rebuilt(model: Model, terms: Iterator[BuiltIn]) -> Model:
+def rebuilt(model: Model, terms: Iterator[BuiltIn]) -> BuiltIn:
     """Rebuild `model` with its built-in terms replaced, in order, by the next items of `terms`."""
     if isinstance(model, Sum):
         return Sum(terms=tuple(rebuilt(each, terms) for each in model.terms))
     if isinstance(model, Product):
         return Product(factors=tuple(rebuilt(each, terms) for each in model.factors))
-    term: Model = next(terms)
-    return term
-
-
-def checked_free(free: object, terms: Summands) -> frozenset[str]:
-    """Check the argument `free`, and return its names with synonyms resolved."""
-    if free is None:
-        return _DEFAULT
-    names: Any = [free] if isinstance(free, str) else list(free) if isinstance(free, set) else free
-    if not checks.is_sequence(names):
-        raise TypeError(f"free must be a sequence of keywords, such as ('length', 'variance'); got {free!r}")
-    offered = {field.name for term in terms for field in dataclasses.fields(term)} - {"smoothness"}
-    if any(name in ("angle", "rotation") for name in names) and not any(map(has_several_lengths, terms)):
-        raise ValueError(
-            "free includes the angle or rotation, but no term has several lengths: give one length per axis, "
-            "such as length=(1, 1)"
-        )
-    offered |= {"variance", "matrix", "error_variance"}
-    chosen = (checks.choice(name, "each name in free", sorted(offered)) for name in names)
-    return frozenset(_SYNONYMS.get(name, name) for name in chosen)
+    return next(terms)
 
 
 def has_variance(model: Model) -> bool:
@@ -113,19 +88,8 @@ def has_variance(model: Model) -> bool:
     return all(weight_keyword(part) == "variance" for part in all_parts(model))
 
 
-def with_weight(term: BuiltIn, weight: float) -> BuiltIn:
-    """A copy of the term with a new variance, or for a power law a new scale."""
-    return dataclasses.replace(term, **{weight_keyword(term): weight})
-
-
 def lengths_of(term: BuiltIn) -> np.ndarray:
     return np.array(getattr(term, "length", ()), float, ndmin=1)
-
-
-def with_lengths(term: BuiltIn, lengths: np.ndarray | float) -> BuiltIn:
-    """A copy of the term with new lengths. Infinite lengths stay infinite."""
-    new = np.where(np.isinf(lengths_of(term)), math.inf, lengths).tolist()
-    return dataclasses.replace(term, length=tuple(new) if isinstance(term.length, tuple) else new[0])
 
 
 def axes_of(term: BuiltIn) -> np.ndarray:
@@ -134,24 +98,12 @@ def axes_of(term: BuiltIn) -> np.ndarray:
     return np.array(own.axes or np.eye(len(term.length)))
 
 
-def with_axes(term: BuiltIn, axes: np.ndarray) -> BuiltIn:
-    """A copy of the term with new principal axes. In 2-D they become an angle in `[-π/2, π/2)`."""
+def orientation_keywords(axes: np.ndarray) -> dict[str, Any]:
+    """The keywords that give a term these principal axes. In 2-D they become an angle in `[-π/2, π/2)`."""
     if len(axes) > 2:
-        return dataclasses.replace(term, rotation=axes)
+        return {"rotation": axes}
     angle = (math.atan2(axes[1, 0], axes[0, 0]) + math.pi / 2) % math.pi - math.pi / 2
-    return dataclasses.replace(term, angle=angle, rotation=None)
-
-
-def canonical_order(found: tuple[Model, ...], given: tuple[Model, ...], free: frozenset[str]) -> list[int]:
-    """A permutation of `found` in which interchangeable terms rank by length as they do in `given`."""
-    order = list(range(len(found)))
-    kinds = [_fixed_part(each, free) if type(each) in BUILT_IN else i for i, each in enumerate(given)]
-    for kind in set(kinds) if {"length", "variance"} <= free else ():
-        alike = [i for i, each in enumerate(kinds) if each == kind]
-        by_hint, by_length = (sorted(alike, key=lambda i: lengths_of(x[i]).sum()) for x in (given, found))
-        for i, j in zip(by_hint, by_length):
-            order[i] = j
-    return order
+    return {"angle": angle, "rotation": None}
 
 
 def longest_first(term: BuiltIn) -> BuiltIn:
@@ -163,10 +115,4 @@ def longest_first(term: BuiltIn) -> BuiltIn:
     order[finite] = finite[np.argsort(-lengths[finite], kind="stable")]
     axes = axes_of(term)[:, order]
     axes[:, finite[-1]] *= np.sign(np.linalg.det(axes))
-    return with_axes(with_lengths(term, lengths[order]), axes + 0.0)
-
-
-def _fixed_part(term: BuiltIn, free: frozenset[str]) -> tuple[object, ...]:
-    """A key that is equal for terms of the same class with the same fixed parameters."""
-    fixed = [value for name, value in vars(term).items() if _SYNONYMS.get(name, name) not in free]
-    return type(term), tuple(np.isinf(lengths_of(term))), *fixed
+    return dataclasses.replace(term, length=lengths[order], **orientation_keywords(axes + 0.0))
