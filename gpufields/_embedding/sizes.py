@@ -46,7 +46,7 @@ def between(low: int, high: int) -> list[int]:
     return _FAST_SIZES[bisect.bisect_left(_FAST_SIZES, low) : bisect.bisect_right(_FAST_SIZES, high)]
 
 
-def slow_period_hint(domain: Domain) -> tuple[str, ...]:
+def slow_period_hint(domain: Domain) -> str | None:
     """A line for the report if the period of a large grid has a prime factor that slows its FFTs."""
     shape, periods = domain.shape, domain.locator.periods
     # A size divides a high power of the product exactly if it has no other prime factor.
@@ -54,6 +54,6 @@ def slow_period_hint(domain: Domain) -> tuple[str, ...]:
         bool(period) and _FAST_PRIMES_PRODUCT ** n.bit_length() % n > 0 for n, period in zip(shape, periods)
     ]
     if not any(is_slow) or math.prod(shape) < _MIN_HINT_POINTS:
-        return ()
+        return None
     nearby = " x ".join(str(at_least(n) if slow else n) for n, slow in zip(shape, is_slow))
-    return (f"a period has a large prime factor: a grid of {nearby} would draw several times faster",)
+    return f"a period has a large prime factor: a grid of {nearby} would draw several times faster"

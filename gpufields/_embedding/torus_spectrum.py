@@ -148,29 +148,28 @@ def spectrum(
     unless the row is even.
     """
     xp, ndim, first = ops.xp, len(torus), int(row.batch > 0)
-    sides = list(zip(torus, steps or [1.0] * ndim, row.support))
-    is_few = math.prod(sum(_extent(row, *side)) + 1 for side in sides) <= left_to_host
-    axes = [_axis(HOST if is_few else ops, row, *side) for side in sides]
-    other_lags = [axis.lags for axis in axes[1:]]
+    sides = [_Side(row, *side) for side in zip(torus, steps or [1.0] * ndim, row.support)]
+    is_few = math.prod(side.top + side.bottom + 1 for side in sides) <= left_to_host
+    lags, *other_lags = (side.lags(HOST if is_few else ops) for side in sides)
 
     def transform(x: Array, k: int) -> Array:
         if k < untransformed:
             return x
         if row.even:
             return ops.transforms.cosine(x, torus[k], first + k)
-        x = pad(x, first + k, torus[k], at=axes[k].top + 1)
+        x = pad(x, first + k, torus[k], at=sides[k].top + 1)
         return (ops.transforms.rfft if k == ndim - 1 else ops.transforms.fft)(x, torus[k], first + k)
 
     def slab(first_lags: Array) -> Array:
         """The row at `first_lags` along axis 0, transformed along all other axes."""
-        x = sum_of_images(row.function, mesh([first_lags, *other_lags]), [axis.images for axis in axes])
+        x = sum_of_images(row.function, mesh([first_lags, *other_lags]), [side.images for side in sides])
         x = ops.asarray(x) if is_few else x
         for k in range(ndim - 1, 0, -1):
             x = transform(x, k)
         return x
 
-    row_size = math.prod((lags.shape[0] for lags in other_lags), start=row.batch or 1)
-    parts = [slab(axes[0].lags[run]) for run in slabs(axes[0].lags.shape[0], row_size, ops.slab)]
+    row_size = math.prod((each.shape[0] for each in other_lags), start=row.batch or 1)
+    parts = [slab(lags[run]) for run in slabs(lags.shape[0], row_size, ops.slab)]
     x = parts[0] if len(parts) == 1 else xp.concat(parts, axis=first)
     del parts
     x = transform(x, 0)
@@ -197,30 +196,23 @@ def sum_of_images(function: Callable[[Lags], Array], lags: Lags, offsets: list[l
     return total(map(batch_sum, range(0, images, at_once)))
 
 
-class _TorusAxis(NamedTuple):
-    """The lags at which the first row is evaluated along one axis."""
+class _Side:
+    """The lags at which the first row is evaluated along one axis, of `size` points `step` cells apart."""
 
-    #: The lags within the support, in cells and in FFT order.
-    lags: Array
-    #: The index of the largest lag.
-    top: int
-    #: The offsets of the periodic images that reach these lags.
-    images: list[float]
+    def __init__(self, row: LagFunction, size: int, step: float, support: float) -> None:
+        self.step = step
+        #: The numbers of positive and of negative lags within the support.
+        self.top = int(min(size // 2, support / step))
+        self.bottom = 0 if row.even else min((size - 1) // 2, self.top)
+        reach = support / step if row.periodic and support < math.inf else 0
+        left, right = int((reach + self.top) / size), int((reach + self.bottom) / size)
+        #: The offsets of the periodic images that reach those lags.
+        self.images = [k * size * step for k in range(-left, right + 1)]
 
-
-def _extent(row: LagFunction, size: int, step: float, support: float) -> tuple[int, int]:
-    """The numbers of positive and of negative lags that are evaluated along one axis."""
-    top = int(min(size // 2, support / step))
-    return top, 0 if row.even else min((size - 1) // 2, top)
-
-
-def _axis(ops: ArrayOps, row: LagFunction, size: int, step: float, support: float) -> _TorusAxis:
-    top, bottom = _extent(row, size, step, support)
-    lags = step * ops.xp.concat([ops.arange(0, top + 1, "float64"), ops.arange(-bottom, 0, "float64")])
-    if not row.periodic or support == math.inf:
-        return _TorusAxis(lags, top, [0.0])
-    left, right = int((support / step + top) / size), int((support / step + bottom) / size)
-    return _TorusAxis(lags, top, [k * size * step for k in range(-left, right + 1)])
+    def lags(self, ops: ArrayOps) -> Array:
+        """The lags in cells, in FFT order."""
+        ranges = ops.arange(0, self.top + 1, "float64"), ops.arange(-self.bottom, 0, "float64")
+        return self.step * ops.xp.concat(ranges)
 
 
 def clipping_lower_bound(row: LagFunction, torus: Shape) -> float:

@@ -15,7 +15,6 @@ from .._embedding import costs
 from .._embedding.options import OPEN_METHODS, ROUND_OFF
 from .._embedding.plan import Candidate, Plan, Rejected
 from .._embedding.problem import Problem, Search
-from .._embedding.report import Report
 from .._errors import EmbeddingError
 from .._models.terms import RadialTerm, Terms, separated
 from .._operators.components import Components
@@ -68,13 +67,7 @@ def candidates(problem: Problem, search: Search) -> Iterator[Candidate]:
             f"axes {axes}: {plan.report.method}, torus {plan.report.torus}"
             for axes, plan in zip(product, plans)
         ]
-    report = Report(
-        method=method,
-        stationary=problem.stationary,
-        torus=problem.options.torus,
-        covariance_error=problem.within_tol(error),
-        details=tuple(details),
-    )
+    _, report = problem.plan(method, [], problem.pinned, problem.within_tol(error), details=tuple(details))
     unfused = sum(each.noise_size for each in components.members if not isinstance(each, Torus | Smooth))
     cost = costs.torus((components.noise_size,)) + costs.UNFUSED_FACTOR * costs.torus((unfused,))
     yield Candidate(cost, "its parts", lambda: Plan(components, report))

@@ -196,7 +196,8 @@ class Sampler(BaseSampler[AnyDomain]):
             ops.check_points(grid.size)
             checked_mean = Mean.checked(mean, grid, variables_of(self._model), ops, problem.dtype)
             field_map, report = field_map_and_report(problem, self._model)
-            report = replace(report, details=report.details + slow_period_hint(grid))
+            if hint := slow_period_hint(grid):
+                report = replace(report, details=(*report.details, hint))
             has_variogram = not (report.stationary or field_map.variables or traced_parameters(self._model))
             self._hold(field_map, checked_mean, report, problem.scale if has_variogram else report.variance)
 

@@ -27,8 +27,6 @@ from ..._support.arrays.host import HOST
 _PEAK_ARRAYS = 3
 #: The approximate number of lags that are evaluated at once.
 _LAGS_PER_BATCH = 2**16
-#: A batch of lags: one array of integers per coordinate, and the array of their `u`.
-_LagBatch = tuple[list[np.ndarray], np.ndarray]
 
 
 def layered_axis(torus: Shape, shape: Shape) -> int | None:
@@ -63,53 +61,42 @@ def _half_row(parts: list[Compact], torus: Shape, across: int | None) -> np.ndar
     result plus its reflection through lag 0.
     """
     outer = 0 if across is None else across
-    order = (*(axis for axis in range(len(torus)) if axis != outer), outer)
-    row = np.zeros(math.prod(torus))
+    order, row = [*(axis for axis in range(len(torus)) if axis != outer), outer], np.zeros(math.prod(torus))
     for part in parts:
-        for lags, u in _lags_within(part, order, max_last=math.inf if across is None else torus[across] - 1):
+        triangle = np.linalg.qr(part.matrix[:, order]).R
+        slope, longest = abs(triangle[-1, -1]), math.inf if across is None else torus[across] - 1
+        last = np.arange(math.floor(min(longest, part.radius / slope if slope else math.inf)) + 1)
+        for lags, u in _lags_within(triangle, part.radius, [last], (slope * last) ** 2):
             values = part.profile(u)
             if across is None:
                 values = np.where(lags[-1] == 0, values / 2, values)
-            index = np.ravel_multi_index(
-                [lags[order.index(k)] for k in range(len(torus))], torus, mode="wrap"
-            )
-            np.add.at(row, index, values)
+            by_axis = [lags[order.index(k)] for k in range(len(torus))]
+            np.add.at(row, np.ravel_multi_index(by_axis, torus, mode="wrap"), values)
     return row.reshape(torus)
 
 
-def _lags_within(part: Compact, order: Shape, max_last: float) -> Iterator[_LagBatch]:
-    """The integer lags in the support of `part`, with axes in `order` and the last from 0 to `max_last`.
+def _lags_within(
+    triangle: np.ndarray, radius: float, lags: list[np.ndarray], u: np.ndarray
+) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
+    """Batches of all integer lags with `|triangle @ lag| <= radius` that end in `lags`, and their `u`.
 
     This is Fincke and Pohst's enumeration. With a triangular matrix, `u` is a sum of one square per axis,
     which depends only on that coordinate and the later ones. Once the later ones are chosen, the remainder of
-    the squared radius confines the coordinate to an interval.
+    the squared radius confines the coordinate to an interval. The argument `u` is their share of the sum.
     """
-    triangle = np.linalg.qr(part.matrix[:, order]).R
-    slope = abs(triangle[-1, -1])
-    last = np.arange(math.floor(min(max_last, part.radius / slope if slope else math.inf)) + 1)
-    batches: Iterator[_LagBatch] = iter([([last], (slope * last) ** 2)])
-    for axis in reversed(range(len(order) - 1)):
-        batches = _with_one_more_axis(batches, triangle[axis, axis:], part.radius)
-    return batches
-
-
-def _with_one_more_axis(batches: Iterator[_LagBatch], row: np.ndarray, radius: float) -> Iterator[_LagBatch]:
-    """Extend each lag by every leading coordinate that keeps it within `radius`.
-
-    `u` grows by `(row @ lag)²`.
-    """
-    for lags, u in batches:
-        slope, offset = row[0], row[1:] @ np.array(lags)
-        centre, room = -offset / slope, np.sqrt(np.maximum(radius**2 - u, 0)) / abs(slope)
-        first = np.ceil(centre - room).astype(int)
-        counts = np.floor(centre + room).astype(int) - first + 1
-        for chosen in np.split(
-            np.arange(len(u)), np.flatnonzero(np.diff(counts.cumsum() // _LAGS_PER_BATCH)) + 1
-        ):
-            parents = np.repeat(chosen, counts[chosen])
-            starts = counts[chosen].cumsum() - counts[chosen]
-            new = np.arange(len(parents)) + np.repeat(first[chosen] - starts, counts[chosen])
-            yield [new, *(x[parents] for x in lags)], u[parents] + (slope * new + offset[parents]) ** 2
+    if (axis := len(triangle) - len(lags) - 1) < 0:
+        yield lags, u
+        return
+    slope, offset = triangle[axis, axis], triangle[axis, axis + 1 :] @ np.array(lags)
+    centre, room = -offset / slope, np.sqrt(np.maximum(radius**2 - u, 0)) / abs(slope)
+    first = np.ceil(centre - room).astype(int)
+    counts = np.floor(centre + room).astype(int) - first + 1
+    batch_starts = np.flatnonzero(np.diff(counts.cumsum() // _LAGS_PER_BATCH)) + 1
+    for chosen in np.split(np.arange(len(u)), batch_starts):
+        parents, starts = np.repeat(chosen, counts[chosen]), counts[chosen].cumsum() - counts[chosen]
+        new = np.arange(len(parents)) + np.repeat(first[chosen] - starts, counts[chosen])
+        longer = [new, *(x[parents] for x in lags)]
+        yield from _lags_within(triangle, radius, longer, u[parents] + (slope * new + offset[parents]) ** 2)
 
 
 def _in_layers(problem: Problem, parts: list[Compact], torus: Shape, across: int, error: float) -> Plan:
