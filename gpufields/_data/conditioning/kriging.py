@@ -141,12 +141,24 @@ class Kriging:
             self._joint, self.report = None, built.report(problem, self.report)
             del built
         plan_error = self.report.covariance_error / (self.system.scales.max() or 1)
-        self.system = replace(self.system, plan_error=plan_error)
+        self.system = system = replace(self.system, plan_error=plan_error)
         readers = composed(Stacked.of(*of_field), window) if of_field else None
         limit_of_indices = max(window.noise_size, sum(self.layout.sizes) + 1)
         if self.is_matrix_free:
             noiseless = replace(joint, shape=(len(sites),), readers=readers, order=order)
-            self.system = self._matrix_free_system(noiseless, window, 2 * limit_of_indices)
+            steps = float64_steps(self.backend)
+            self.system = MatrixFreeSystem(
+                system.model,
+                sites,
+                system.basis,
+                plan_error,
+                layout=self.layout,
+                measured=steps.ops.placed(noiseless, "float64", 2 * limit_of_indices),
+                steps=steps,
+                window=window,
+                has_formula=self.report.stationary and not system.model.is_stand_in,
+                progress=self.progress,
+            )
         errors = np.sqrt(sites.error_variance) if sites.error_variance.any() else None
         residuals, readers, order, errors, solver, drift = self.on_device(
             (self._residuals, readers, order, errors, self._solver(), self._drift()), limit_of_indices
@@ -247,39 +259,14 @@ class Kriging:
 
     def _can_defer(self) -> bool:
         """Whether deferring `blank` saves time, and the dense factor is nonsingular for any plan's error."""
-        is_small = 0 < self.problem.domain.size * len(self.sites) <= _MAX_DEFERRED_PAIRS
-        pays = len(self._readers.cells) or (is_small and self.problem.ops.traces)
+        cells, is_small = self._readers.cells, 0 < self.size * len(self.sites) <= _MAX_DEFERRED_PAIRS
+        pays = len(cells) or (is_small and self.problem.ops.traces)
         if self.is_iterative or self.is_matrix_free or not pays or forcing.is_active():
             return False
-        self.system.model.all_terms(
-            list(self._readers.cells.T)
-        )  # raises for a spectrum with data off the grid
+        self.system.model.all_terms(list(cells.T))  # raises for a spectrum with data off the grid
         with contextlib.suppress(ValueError):  # the plan's own error decides whether it is singular
             return bool(self.factor)
         return False
-
-    def _matrix_free_system(
-        self, noiseless: DataOperator, window: Operator, index_limit: int
-    ) -> MatrixFreeSystem:
-        """The kriging system, with its covariances taken from `noiseless`: the data without their errors."""
-        steps, system, has_stand_in = (
-            float64_steps(self.backend),
-            self.system,
-            bool(self.problem.terms.stand_in),
-        )
-        return MatrixFreeSystem(
-            system.model,
-            self.sites,
-            system.basis,
-            system.plan_error,
-            layout=self.layout,
-            measured=steps.ops.placed(noiseless, "float64", index_limit),
-            steps=steps,
-            window=window,
-            has_formula=self.report.stationary and not has_stand_in,
-            has_stand_in=has_stand_in,
-            progress=self.progress,
-        )
 
     def _solver(self) -> Solver | None:
         """The chosen solver, on the host; or `None` if the drift leaves nothing to solve."""

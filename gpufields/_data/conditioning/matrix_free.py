@@ -1,5 +1,4 @@
-"""Kriging from products with the prior's covariance matrix `C`, where no formula gives the data's
-covariances.
+"""Kriging from products with the prior's covariance matrix `C`, where no formula gives the covariances.
 
 Linear observations `H u + e` have the covariance matrix `H C Hᵀ + R`, with `R` that of the errors `e`. Each
 row takes one product with `C`. The same algorithm serves any data under a model that is not a function of the
@@ -52,10 +51,8 @@ class MatrixFreeSystem(KrigingSystem):
     steps: Backend
     #: The map to the domain from the field of `measured`, which may lie on a larger lattice.
     window: Operator
-    #: Whether `model` equals the operator's covariance. Intrinsic models share only the variogram.
+    #: Whether `model` is the operator's covariance. Intrinsic models share only the variogram.
     has_formula: bool
-    #: Whether `model` is only a rough stationary substitute for the prior's covariance.
-    has_stand_in: bool
     progress: bool
 
     @functools.cached_property
@@ -84,13 +81,11 @@ class MatrixFreeSystem(KrigingSystem):
         matrix, places = np.empty((len(columns), len(rows))), self.sites.places[columns]
         # The model's formula is far quicker than products, for the pairs of sites that it covers.
         by_formula = ~places.is_linear & (rows is columns and self.has_formula)
-        others = np.flatnonzero(~by_formula)
+        placed, others = places[by_formula], np.flatnonzero(~by_formula)
         for part in self._batches(len(others), "products"):
             matrix[others[part]] = self._with_sums(self._unit_vectors(columns[others[part]]))[:, rows]
         if by_formula.any():
-            matrix[np.ix_(by_formula, by_formula)] = self.model.between(
-                places[by_formula], places[by_formula]
-            )
+            matrix[np.ix_(by_formula, by_formula)] = self.model.between(placed, placed)
             matrix[np.ix_(by_formula, others)] = matrix[np.ix_(others, by_formula)].T
         return matrix if rows is columns else matrix.T
 
@@ -99,7 +94,7 @@ class MatrixFreeSystem(KrigingSystem):
         locator, covariances = self.layout.locator, np.empty((len(places), len(self.sites)))
         if not locator.holds(places.cells).all():
             return self._with_sites_by_formula(places), self.model(places, places)
-        variances, index = np.empty(len(places)), locator.index_of(places.cells, places.channels[0].block)
+        variances, index = np.empty(len(places)), locator.index_of(places.cells)
         entries = places.variable * locator.domain.size + index
         for part in slabs(len(places), self.measured.prior.points, _BATCH_VALUES):
             fields, covariances[part] = self._with_entries(entries[part])
@@ -176,7 +171,7 @@ class MatrixFreeSystem(KrigingSystem):
         size, entries = self.layout.locator.domain.size, np.arange(self.window.points)
         origins = entries - entries % size  # the first point `o` of each entry's variable
         with_origin = self._with_entries(origins[::size])[0][entries // size, entries]
-        if self.has_stand_in:  # `C(o, o)` gives the part of the variance that is constant
+        if self.model.is_stand_in:  # `C(o, o)` gives the part of the variance that is constant
             varying = blended_variances(self.measured.prior).ravel()
             return np.asarray(varying + (with_origin - varying)[origins])
         # C(x, x) = 2 γ(x - o) + 2 C(x, o) - C(o, o)

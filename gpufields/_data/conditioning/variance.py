@@ -11,10 +11,11 @@ sites far, until it is cheaper to finish point by point. The mean `wᵀ c(x)` is
 dual kriging weights `w` in place of `W`, and without the QR step.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -74,7 +75,7 @@ class _Box:
     def axes(self) -> list[Nodes]:
         return [Nodes(n, 1, _NODES_PER_AXIS if n > _NODES_PER_AXIS else 0) for n in self.shape]
 
-    @property
+    @functools.cached_property
     def nodes(self) -> list[np.ndarray]:
         return [side.start + axis.positions for side, axis in zip(self.ranges, self.axes)]
 
@@ -103,46 +104,123 @@ class _BoxExpansion:
     functions `offset` and `rest` hold the contribution of the far sites, and are stored at the box's nodes.
     """
 
+    system: KrigingSystem
+    #: The variable of the map, with point support.
+    channel: Channel
     box: _Box
     #: The indices of the near sites.
     near: np.ndarray
     matrix: np.ndarray
-    #: An array of shape `(len(matrix), nodes)`, or `None` for the whole grid, where no site is far.
-    offset: np.ndarray | None
-    #: An array of shape `(1, nodes)`, or `None` for means.
-    rest: np.ndarray | None
+    #: Whether the map is the variance rather than the means.
+    is_squared: bool
+    #: The rows of `offset` and then `rest`, with a column per node; or `None` for the whole grid.
+    smooth: np.ndarray | None = None
+
+    def leaves(self) -> Iterator[Self]:
+        """Halve the box recursively, and yield the expansions that are cheapest to finish point by point."""
+        kernel, shape = self.system.covariance.all_terms, np.array(self.box.shape)
+        # Halving is assumed to halve the cost at the grid points, and to add as much at each new node.
+        saving_per_point = len(self.near) * (len(self.matrix) + _EVALUATION_COST) / 2
+        new_nodes = 2 ** len(shape) * np.minimum(shape, _NODES_PER_AXIS).prod()
+        if (shape.prod() - new_nodes) * saving_per_point <= _HALVING_COST or not can_interpolate(self.system):
+            yield self
+            return
+        # Halve the interpolated axes that are over half as long as the longest, in correlation lengths.
+        cell_sizes = np.max([np.linalg.norm(kernel.matrix(t), axis=0) for t in kernel.radial_terms], axis=0)
+        lengths = shape * cell_sizes * (shape > _NODES_PER_AXIS)
+        for box in self.box.divided(np.where(2 * lengths > lengths.max(), (shape + 1) // 2, shape)):
+            yield from self._restricted(box).leaves()
+
+    def evaluated(
+        self, drift: np.ndarray
+    ) -> Iterator[tuple[_Box, np.ndarray, np.ndarray, np.ndarray | float]]:
+        """Yield blocks that tile the box, each with the drift functions, `v` and `rest` at its points."""
+        room = max(_SLAB_VALUES // max(len(self.matrix), len(self.near), 1), _MIN_BLOCK_POINTS)
+        shape, drift = self.box.shape, drift.reshape(*self.system.model.locator.domain.shape, drift.shape[1])
+        for block in self.box.divided(max(room // math.prod(shape[k + 1 :]), 1) for k in range(len(shape))):
+            own_drift = drift[block.slices].reshape(math.prod(block.shape), drift.shape[-1])
+            functions = self.system.basis(own_drift, self.channel.variable)
+            rows = self.matrix[:, : len(self.near)] @ self.covariances(self.near, block.points)
+            if functions.size:
+                rows += self.matrix[:, len(self.near) :] @ functions.T
+            if self.smooth is None:
+                yield block, functions, rows, 0.0
+            else:
+                smooth = self.box.interpolated(self.smooth, block.points)
+                yield block, functions, np.add(rows, smooth[:-1], out=rows), smooth[-1]
+
+    def covariances(self, sites: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
+        """The covariances of `sites`, a row each, with the map's variable on the flat tensor grid `axes`."""
+        values, places = np.empty((len(sites), *map(len, axes))), self.system.sites.places[sites]
+        points = math.prod(values.shape[1:])
+        for channel, is_chosen in places.by_channel():
+            chosen = np.flatnonzero(is_chosen)
+            for part in slabs(len(chosen), points):
+                cells = places.cells[chosen[part]].T.reshape(len(axes), -1, *[1] * len(axes))
+                lags = [x[None] - cell for x, cell in zip(mesh(axes), cells)]
+                values[chosen[part]] = self.system.covariance.of_pair(self.channel, channel, lags)
+        return values.reshape(len(sites), points)
+
+    def _restricted(self, box: _Box) -> Self:
+        """The expansion within the smaller `box`. Sites that become far move into its `offset`."""
+        far, covariances = self._far_sites(box)
+        smooth = np.pad(self.matrix[:, far], [(0, 1), (0, 0)]) @ covariances
+        if self.smooth is not None:
+            smooth += self.box.interpolated(self.smooth, box.nodes)
+        matrix = np.delete(self.matrix, far, axis=1)
+        # The QR step leaves as many rows as columns, and so saves the other rows' products at every point.
+        saving = math.prod(box.shape) * (1 - matrix.shape[1] / max(len(matrix), 1))
+        if self.is_squared and saving > _ROTATION_POINTS_PER_COLUMN * matrix.shape[1]:
+            (rotation, matrix), offset, rest = np.linalg.qr(matrix), smooth[:-1], smooth[-1]
+            kept = rotation.T @ offset
+            offset -= rotation @ kept
+            smooth = np.vstack([kept, rest + np.einsum("ij,ij->j", offset, offset)])
+        return replace(self, box=box, near=np.delete(self.near, far), matrix=matrix, smooth=smooth)
+
+    def _far_sites(self, box: _Box) -> tuple[np.ndarray, np.ndarray]:
+        """The positions in `near` of the sites far from `box`, and their covariances at its nodes."""
+        system, kernel = self.system, self.system.covariance.all_terms
+        half_widths = (np.array(box.shape) - 1) / 2
+        from_centre = system.sites.places.cells[self.near] - [side.start for side in box.ranges] - half_widths
+        # A nugget is discontinuous at its site, so a far site must lie outside the box.
+        is_candidate = (abs(from_centre) > half_widths + 1).any(axis=1)
+        for term in kernel.radial_terms:
+            is_candidate &= _is_smooth(term, kernel.matrix(term), half_widths, from_centre)
+        values = self.covariances(sites := self.near[is_candidate], box.nodes)
+        scales = np.sqrt(system.site_scales[sites] * system.scales[self.channel.variable])
+        at_nodes, has_converged = values.reshape(-1, *map(len, box.nodes)), np.ones(len(sites), bool)
+        for k, axis in enumerate(box.axes, 1):
+            if axis.order:
+                tail = abs(along_axis(HOST, to_coefficients(axis.order)[-2:], at_nodes, k))
+                has_converged &= tail.max(axis=tuple(range(1, tail.ndim))) <= _MAX_TAIL_COEFFICIENT * scales
+        return np.flatnonzero(is_candidate)[has_converged], values[has_converged]
 
 
-def variance_map(
-    system: KrigingSystem, whitening: np.ndarray, drift: np.ndarray, progress: bool
-) -> np.ndarray:
+def variance_map(system: KrigingSystem, matrix: np.ndarray, drift: np.ndarray, progress: bool) -> np.ndarray:
     """The kriging variance, as a flattened field.
 
-    `whitening` is `W`, with a column per site. `drift` holds the user's drift functions, with a row per grid
+    `matrix` is `W`, with a column per site. `drift` holds the user's drift functions, with a row per grid
     point.
     """
     shape = system.model.locator.domain.shape
     variance = np.empty((len(system.scales), *shape))
-    matrix = np.hstack([whitening, -whitening @ system.with_drift])
     with counted(variance.size, "variances", progress) as done:
-        for channel, block, functions, rows, rest in _evaluated_blocks(
-            system, matrix, drift, are_squared=True
-        ):
-            own = system.covariance.of_pair(channel, channel, [np.zeros(1)] * len(shape))
-            total = own + system.added_by_base(
-                _covariances(system, channel, system.base, block.points).T, functions
-            )
-            remaining = total - np.einsum("ij,ij->j", rows, rows) - rest
-            variance[channel.variable][block.slices] = remaining.reshape(block.shape)
-            done(len(functions))
+        for leaf in _leaves(system, np.hstack([matrix, -matrix @ system.with_drift]), is_squared=True):
+            own = system.covariance.of_pair(leaf.channel, leaf.channel, [np.zeros(1)] * len(shape))
+            for block, functions, rows, rest in leaf.evaluated(drift):
+                total = own + system.added_by_base(leaf.covariances(system.base, block.points).T, functions)
+                reduction = np.einsum("ij,ij->j", rows, rows) + rest
+                variance[leaf.channel.variable][block.slices] = (total - reduction).reshape(block.shape)
+                done(len(functions))
     return np.maximum(variance, 0, out=variance).ravel()
 
 
 def mean_maps(system: KrigingSystem, matrix: np.ndarray, drift: np.ndarray) -> np.ndarray:
     """The flattened kriged field for each row `(dual weights, drift coefficients)` of `matrix`."""
     means = np.empty((len(matrix), len(system.scales), *system.model.locator.domain.shape))
-    for channel, block, _, rows, _ in _evaluated_blocks(system, matrix, drift, are_squared=False):
-        means[:, channel.variable][:, *block.slices] = rows.reshape(-1, *block.shape)
+    for leaf in _leaves(system, matrix, is_squared=False):
+        for block, _, rows, _ in leaf.evaluated(drift):
+            means[:, leaf.channel.variable][:, *block.slices] = rows.reshape(-1, *block.shape)
     return means.reshape(len(matrix), -1)
 
 
@@ -152,107 +230,12 @@ def can_interpolate(system: KrigingSystem) -> bool:
     return bool(kernel.radial_terms and not kernel.is_opaque and system.sites.places.is_point.all())
 
 
-def _evaluated_blocks(
-    system: KrigingSystem, matrix: np.ndarray, drift: np.ndarray, are_squared: bool
-) -> Iterator[tuple[Channel, _Box, np.ndarray, np.ndarray, np.ndarray | float]]:
-    """Yield blocks that tile each variable's grid, with the drift functions, `v` and `rest` at their points.
-
-    `v` and `rest` are those of `_BoxExpansion`. `are_squared` is true for variances, and false for means.
-    """
-    whole = _Box(tuple(map(range, system.model.locator.domain.shape)))
-    zeros = np.zeros((1, math.prod(map(len, whole.nodes)))) if are_squared else None
-    root = _BoxExpansion(whole, np.arange(len(system.sites)), matrix, None, zeros)
-    drift = drift.reshape(*whole.shape, drift.shape[1])
+def _leaves(system: KrigingSystem, matrix: np.ndarray, is_squared: bool) -> Iterator[_BoxExpansion]:
+    """Yield expansions that tile the grid of each variable. `is_squared` is false for means."""
+    whole, sites = _Box(tuple(map(range, system.model.locator.domain.shape))), np.arange(len(system.sites))
     for variable in range(len(system.scales)):
         channel = Channel((1,) * len(whole.shape), variable)
-        for part in _leaf_boxes(system, channel, root) if can_interpolate(system) else [root]:
-            room = max(_SLAB_VALUES // max(len(part.matrix), len(part.near), 1), _MIN_BLOCK_POINTS)
-            sides = [max(room // math.prod(part.box.shape[k + 1 :]), 1) for k in range(len(whole.shape))]
-            for block in part.box.divided(sides):
-                near = _covariances(system, channel, part.near, block.points)
-                functions = system.basis(
-                    drift[block.slices].reshape(near.shape[1], drift.shape[-1]), variable
-                )
-                rows = part.matrix[:, : len(near)] @ near
-                if functions.size:
-                    rows += part.matrix[:, len(near) :] @ functions.T
-                if part.offset is not None:
-                    rows += part.box.interpolated(part.offset, block.points)
-                rest = 0.0 if part.rest is None else part.box.interpolated(part.rest, block.points)
-                yield channel, block, functions, rows, rest
-
-
-def _covariances(
-    system: KrigingSystem, target: Channel, sites: np.ndarray, axes: list[np.ndarray]
-) -> np.ndarray:
-    """The covariances of `sites`, a row each, with the variable `target` on the flat tensor grid `axes`."""
-    values, places = np.empty((len(sites), math.prod(map(len, axes)))), system.sites.places[sites]
-    for channel, is_chosen in places.by_channel():
-        chosen = np.flatnonzero(is_chosen)
-        for part in slabs(len(chosen), values.shape[1]):
-            cells = places.cells[chosen[part]].T.reshape(len(axes), -1, *[1] * len(axes))
-            lags = [x[None] - cell for x, cell in zip(mesh(axes), cells)]
-            values.reshape(-1, *map(len, axes))[chosen[part]] = system.covariance.of_pair(
-                target, channel, lags
-            )
-    return values
-
-
-def _leaf_boxes(system: KrigingSystem, channel: Channel, part: _BoxExpansion) -> Iterator[_BoxExpansion]:
-    """Halve the box recursively, and yield the expansions that are cheapest to finish point by point."""
-    kernel, shape = system.covariance.all_terms, np.array(part.box.shape)
-    # Halving is assumed to halve the cost at the grid points, and to add as much at each new node.
-    saving_per_point = len(part.near) * (len(part.matrix) + _EVALUATION_COST) / 2
-    new_nodes = 2 ** len(shape) * np.minimum(shape, _NODES_PER_AXIS).prod()
-    if (shape.prod() - new_nodes) * saving_per_point <= _HALVING_COST:
-        yield part
-        return
-    # Halve the interpolated axes that are over half as long as the longest, in correlation lengths.
-    cell_sizes = np.max([np.linalg.norm(kernel.matrix(t), axis=0) for t in kernel.radial_terms], axis=0)
-    lengths = shape * cell_sizes * (shape > _NODES_PER_AXIS)
-    for box in part.box.divided(np.where(2 * lengths > lengths.max(), (shape + 1) // 2, shape)):
-        yield from _leaf_boxes(system, channel, _restricted(system, channel, part, box))
-
-
-def _restricted(system: KrigingSystem, channel: Channel, part: _BoxExpansion, box: _Box) -> _BoxExpansion:
-    """The expansion `part`, restricted to the smaller `box`. Sites that become far move into its `offset`."""
-    rest = None if part.rest is None else part.box.interpolated(part.rest, box.nodes)
-    far, covariances = _far_sites(system, channel, box, part.near)
-    offset, matrix = part.matrix[:, far] @ covariances, np.delete(part.matrix, far, axis=1)
-    if part.offset is not None:
-        offset += part.box.interpolated(part.offset, box.nodes)
-    # The QR step leaves as many rows as columns, and so saves the other rows' products at every point.
-    saving = math.prod(box.shape) * (1 - matrix.shape[1] / max(len(matrix), 1))
-    if rest is not None and saving > _ROTATION_POINTS_PER_COLUMN * matrix.shape[1]:
-        rotation, matrix = np.linalg.qr(matrix)
-        kept = rotation.T @ offset
-        offset -= rotation @ kept
-        rest, offset = rest + np.einsum("ij,ij->j", offset, offset), kept
-    return _BoxExpansion(box, np.delete(part.near, far), matrix, offset, rest)
-
-
-def _far_sites(
-    system: KrigingSystem, channel: Channel, box: _Box, sites: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The positions in `sites` of those that are far from the box, and their covariances at its nodes."""
-    kernel, half_widths = system.covariance.all_terms, (np.array(box.shape) - 1) / 2
-    from_centre = system.sites.places.cells[sites] - [side.start for side in box.ranges] - half_widths
-    # A nugget is discontinuous at its site, so a far site must lie outside the box.
-    is_outside = (abs(from_centre) > half_widths + 1).any(axis=1)
-    is_smooth = [
-        _is_smooth(term, kernel.matrix(term), half_widths, from_centre) for term in kernel.radial_terms
-    ]
-    candidates = np.flatnonzero(np.all([is_outside, *is_smooth], axis=0))
-    values = _covariances(system, channel, sites[candidates], box.nodes)
-    limit = _MAX_TAIL_COEFFICIENT * np.sqrt(
-        system.site_scales[sites[candidates]] * system.scales[channel.variable]
-    )
-    at_nodes, has_converged = values.reshape(-1, *map(len, box.nodes)), np.ones(len(candidates), bool)
-    for k, axis in enumerate(box.axes, 1):
-        if axis.order:
-            tail = along_axis(HOST, to_coefficients(axis.order)[-2:], at_nodes, k)
-            has_converged &= abs(tail).max(axis=tuple(range(1, tail.ndim))) <= limit
-    return candidates[has_converged], values[has_converged]
+        yield from _BoxExpansion(system, channel, whole, sites, matrix, is_squared).leaves()
 
 
 def _is_smooth(
@@ -266,10 +249,12 @@ def _is_smooth(
     """
     corners = np.array(list(itertools.product(*zip(-half_widths, half_widths))))
     farthest = np.linalg.norm((from_centre[:, None] - corners) @ matrix.T, axis=-1).max(axis=1)
-    # The gap along the line from the box's centre to the site is a lower bound on their distance.
-    direction = from_centre @ matrix.T
-    distance = np.linalg.norm(direction, axis=1)
-    nearest = np.maximum(distance - abs(direction @ matrix) @ half_widths / np.maximum(distance, 1e-300), 0)
+    if term.even:
+        nearest = np.linalg.norm(np.maximum(abs(from_centre) - half_widths, 0) @ matrix.T, axis=1)
+    else:  # a rotated term gets a lower bound: the gap along the line from the box's centre to the site
+        direction = from_centre @ matrix.T
+        distance = np.maximum(np.linalg.norm(direction, axis=1), 1e-300)
+        nearest = np.maximum(distance - abs(direction @ matrix) @ half_widths / distance, 0)
     is_interpolated = 2 * half_widths + 1 > _NODES_PER_AXIS
     widest = (np.linalg.norm(matrix, axis=0) * half_widths * is_interpolated).max()
     is_clear = (nearest >= _MIN_SEPARATION * widest) & (farthest < term.profile.support)

@@ -59,6 +59,8 @@ class DataCovariance:
     nuggets: np.ndarray
     #: The typical distance between neighbouring points of the domain, in cells.
     resolution: float = 1.0
+    #: Whether this is only a rough stationary substitute for a model that is not a function of the lag.
+    is_stand_in: bool = False
     #: The cache of `_of_blocks`. Each pair of channels has a flat table of covariances at the lags of the
     #: block grid, and a mask of the entries that have been computed.
     _tables: dict[tuple[Channel, Channel], tuple[np.ndarray, np.ndarray]] = field(
@@ -97,9 +99,10 @@ class DataCovariance:
 
     @classmethod
     def of_prior(cls, problem: Problem, variables: Shape) -> Self:
-        """Like `of`, but a model that is not a function of the lag gives its rough stationary `stand_in`."""
-        covariance = cls.of(replace(problem, terms=problem.terms.stand_in or problem.terms), variables)
-        return replace(covariance, resolution=covariance.locator.resolution)
+        """Like `of`, but a model that is not a function of the lag gives its `stand_in`."""
+        stand_in, resolution = problem.terms.stand_in, problem.domain.locator.resolution
+        covariance = cls.of(replace(problem, terms=stand_in) if stand_in else problem, variables)
+        return replace(covariance, resolution=resolution, is_stand_in=bool(stand_in))
 
     @classmethod
     def of_model(cls, model: Model, domain: Domain) -> Self:
