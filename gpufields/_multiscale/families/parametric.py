@@ -82,27 +82,20 @@ class Parametric(Operator):
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
         """The work memory of a draw, plus that of computing one field's amplitudes."""
-        torus, even, mixtures = (
-            self.frequencies.torus,
-            self.frequencies.even,
-            [x for x in self.terms if x.mixture],
-        )
+        torus, even, band = self.frequencies.torus, self.frequencies.even, self.frequencies.band
+        mixtures = [plan for plan in self.terms if plan.mixture and plan.envelope.is_aligned]
         size = steps.work_bytes(self._joined(self.torus, self.band, self.planes), source)
-        values = self._work_values(
-            [x.shape[0] for x, _ in self.frequencies.band], all(x.band_tables for x in mixtures)
-        )
+        values = self._work_values([x.shape[0] for x, _ in band], any(not x.band_tables for x in mixtures))
         if torus:
-            transforms = any(plan.needs_transform(torus) for plan in self.terms)
-            has_tables = all(plan.torus_tables for plan in mixtures)
-            values += self._work_values(
-                stored_shape(torus, even), has_tables or transforms or is_long_line(steps.ops, torus)
-            )
-            size += set_up_bytes(torus, even) if transforms else 0
+            makes_tables = any(not (x.torus_tables or x.needs_transform(torus)) for x in mixtures)
+            sides = stored_shape(torus, even)
+            values += self._work_values(sides, makes_tables and not is_long_line(steps.ops, torus))
+            size += set_up_bytes(torus, even) if any(x.needs_transform(torus) for x in self.terms) else 0
         return size + values * itemsize(working_dtype(steps.ops, source.dtype))
 
-    def _work_values(self, sides: Sequence[int], needs_no_tables: bool) -> int:
+    def _work_values(self, sides: Sequence[int], makes_tables: bool) -> int:
         """The number of temporary values for one field's powers at a box of frequencies."""
-        tables = 0 if needs_no_tables else _TABLE_COPIES * sum(sides)
+        tables = _TABLE_COPIES * sum(sides) if makes_tables else 0
         return _POWER_COPIES * math.prod(sides) + self.max_gaussians * (math.prod(sides[:-1]) + tables)
 
     def apply(self, steps: Steps, source: Source) -> Array:
@@ -180,11 +173,9 @@ def _amplitude(
     power: Array, white: Array | float, deviation: Array, scale: Array | float, dtype: Precision
 ) -> Array:
     """`deviation * scale * sqrt(power + white + floor)`, in `dtype`."""
-    xp = namespace(power)
-    power, deviation = (xp.astype(x, getattr(xp, dtype), copy=False) for x in (power + white, deviation))
-    return xp.astype(
-        xp.sqrt(power + _POWER_FLOOR[dtype]) * (deviation * scale), getattr(xp, dtype), copy=False
-    )
+    xp, real = namespace(power), getattr(namespace(power), dtype)
+    power, deviation = (xp.astype(x, real, copy=False) for x in (power + white, deviation))
+    return xp.astype(xp.sqrt(power + _POWER_FLOOR[dtype]) * (deviation * scale), real, copy=False)
 
 
 def _with_negatives(x: Array) -> Array:

@@ -133,11 +133,8 @@ def _vectorised_amplitudes(
         with contextlib.suppress(Exception), np.errstate(all="ignore"):
             rows = each.asarray(points, "float64")
             power = functools.partial(_batched_power, each, function, grid)
-            runs = slabs(
-                count,
-                grid.size,
-                _ENTRIES_PER_ACCELERATOR_CHUNK if each.is_accelerator else _ENTRIES_PER_CPU_CHUNK,
-            )
+            entries = _ENTRIES_PER_ACCELERATOR_CHUNK if each.is_accelerator else _ENTRIES_PER_CPU_CHUNK
+            runs = slabs(count, grid.size, entries)
             parts = [_amplitudes(each, each.vmap(power, rows[run, :]), grid.shape, dtype) for run in runs]
             amplitudes = parts[0] if len(parts) == 1 else each.xp.concat(parts)
             if math.isfinite(each.detached(amplitudes).sum()):
