@@ -4,7 +4,6 @@ Each function takes the `matrix` A that maps a lag h in cells to scaled coordina
 distance is |A h|. The unit ball |A h| <= 1 is an ellipsoid, or an unbounded *tube* if a length is infinite.
 """
 
-import itertools
 import math
 from collections.abc import Sequence
 
@@ -19,7 +18,7 @@ _MIN_TUBE_DISTANCE_IN_CELLS = 1e-17
 def extents(matrix: np.ndarray) -> np.ndarray:
     """The half-widths of the ellipsoid's bounding box, in cells. They are infinite along a tube."""
     if not (matrix.any(axis=1).all() and matrix.any(axis=0).all()):  # a tube
-        return np.array([_span(matrix, axis, held=())[0] for axis in range(matrix.shape[1])])
+        return np.array([section(matrix, axis, held=())[0] for axis in range(matrix.shape[1])])
     sizes = abs(matrix).max(axis=0)  # scaling the columns keeps very unequal lengths accurate
     return np.linalg.norm(np.linalg.pinv(matrix / sizes, rcond=0), axis=1) / sizes
 
@@ -37,31 +36,7 @@ def shortest_squared(matrix: np.ndarray) -> float:
     return float(1 / (spans**2).sum())
 
 
-class Clearance:
-    """The padding along `axis` that a ball needs, counting only lags that fit the grid along the `held` axes.
-
-    A thin dipping ellipsoid leaves the grid through its top and bottom long before it ends, so it needs less
-    padding than its bounding box.
-    """
-
-    def __init__(self, matrix: np.ndarray, shape: Sequence[int], axis: int, held: Sequence[int]) -> None:
-        #: A pair (span, offset) per subset of the held axes. Each bounds the padding by
-        #: `radius * span + offset`.
-        self._bounds = []
-        for subset in itertools.chain(*(itertools.combinations(held, n) for n in range(len(held) + 1))):
-            span, slopes = _span(matrix, axis, subset)
-            self._bounds.append((span, sum(slope * (shape[k] - 1) for slope, k in zip(slopes, subset))))
-
-    def cells(self, radius: float) -> float:
-        """The padding in cells for a ball of that scaled radius."""
-        return min(radius * span + offset for span, offset in self._bounds)
-
-    def radius(self, cells: float) -> float:
-        """The largest scaled radius for which a padding of `cells` is enough."""
-        return max((cells - offset) / span for span, offset in self._bounds)
-
-
-def _span(matrix: np.ndarray, axis: int, held: Sequence[int]) -> tuple[float, list[float]]:
+def section(matrix: np.ndarray, axis: int, held: Sequence[int]) -> tuple[float, list[float]]:
     """The half-width along `axis` of the unit ball's section at which the `held` coordinates are 0.
 
     The second result has, per held axis, how far that section's centre moves along `axis` per cell.

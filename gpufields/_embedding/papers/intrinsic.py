@@ -14,7 +14,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -40,23 +39,12 @@ _RADII = (1.0, 1.001, 1.03, 1.06, 1.1, 1.15, 1.2, 1.27, 1.35, 1.45, 1.6, 1.8, 2.
 _MAX_PANEL_POINTS = 4096
 
 
-class Coefficients(NamedTuple):
-    """The coefficients of σ."""
-
-    #: The paper's `a0` plus φ(1).
-    a0: float
-    a2: float
-    b: float
-
-
-def coefficients(phi: Truncation, r: float) -> Coefficients:
-    """The coefficients that join the pieces of σ smoothly: (3.9) and (3.10), or (3.12) at `r = 1`."""
+def coefficients(phi: Truncation, r: float) -> tuple[float, float, float]:
+    """The coefficients `a0 + φ(1)`, `a2` and `b` that make σ smooth: (3.9) and (3.10), or (3.12) at r = 1."""
     slope, curvature = phi.slope, phi.curvature
-    return Coefficients(
-        a0=(r - 1) / (r + 1) * curvature / 2 + slope / (r + 1),
-        a2=(curvature - slope) / (3 * r * (r + 1)) - slope / 3 - curvature / 6,
-        b=(curvature - slope) / (3 * r * (r**2 - 1)) if r > 1 else 0.0,
-    )
+    a0 = (r - 1) / (r + 1) * curvature / 2 + slope / (r + 1)
+    a2 = (curvature - slope) / (3 * r * (r + 1)) - slope / 3 - curvature / 6
+    return a0, a2, (curvature - slope) / (3 * r * (r**2 - 1)) if r > 1 else 0.0
 
 
 def sigma(phi: Truncation, r: float) -> Compact:
@@ -96,7 +84,7 @@ def _build(problem: Problem, short: list[Compact], long: list[Truncation], torus
     """The embedding of the `short` terms as they are and of σ for each `long` term, plus the random plane."""
     slopes = np.zeros((len(torus),) * 2)
     for phi in long:
-        a2 = coefficients(phi, r).a2
+        _, a2, _ = coefficients(phi, r)
         if a2 < 0:
             raise Rejected("a2 is negative")
         slopes += 2 * a2 * phi.matrix.T @ phi.matrix

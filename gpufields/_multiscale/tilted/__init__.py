@@ -5,8 +5,8 @@ grid (the *torus*), and smooth *coarse levels*. Here the coarse levels are Fouri
 coordinates, and the padding counts only lags that stay within the grid. The fine level may be drawn *in
 layers*, with a Cholesky factor along one axis in place of padding. docs/tilted.md has the derivation.
 
-This module chooses the torus, and with it every term's levels. `bands` designs and builds the coarse levels,
-and `fine` builds the fine level.
+This module chooses the torus, and with it every term's levels. `padding` says how large a torus must be,
+`bands` designs and builds the coarse levels, and `fine` builds the fine level.
 """
 
 import itertools
@@ -17,7 +17,7 @@ from functools import partial
 import numpy as np
 
 from ..._embedding import costs, sizes
-from ..._embedding.compact import Compact, gaps
+from ..._embedding.compact import Compact
 from ..._embedding.plan import Candidate, Rejected
 from ..._embedding.problem import Problem, Search
 from ..._support.arrays import Shape
@@ -27,7 +27,8 @@ from ..split.holes import as_plane_waves
 from ..split.levels import FineLevel
 from ..split.scales import FIRST_CUT, Scales
 from . import fine
-from .bands import CUT_STEP, Ladders, clearances
+from .bands import CUT_STEP, Ladders
+from .padding import Padding, layered_axis
 
 #: The factor on this method's cost. Near a tie the others are better, since more of their work runs in fused
 #: kernels and on the device.
@@ -75,45 +76,11 @@ def _priority(problem: Problem, cost: float) -> float:
     return min(clearly_dearer, too_heavy)
 
 
-class _Padding:
-    """The padding that keeps one term's periodic images off the grid, for each order of the axes.
-
-    The last axis in an order is padded by the term's whole range. Each earlier one is padded only by the
-    range among the lags that fit the grid along the later axes.
-    """
-
-    def __init__(self, matrix: np.ndarray, shape: Shape) -> None:
-        self.shape = shape
-        orders = itertools.permutations(range(len(shape)))
-        self.by_order = {order: dict(zip(order, clearances(matrix, shape, order))) for order in orders}
-
-    def sides(self, order: Shape, is_layered: bool, radius: float) -> np.ndarray:
-        """The periods in cells for a support of scaled `radius`.
-
-        In layers, the last axis of `order` has no padding.
-        """
-        sides = np.array(
-            [n - 1 + max(self.by_order[order][k].cells(radius), 2) for k, n in enumerate(self.shape)]
-        )
-        if is_layered:
-            sides[order[-1]] = self.shape[order[-1]]
-        return sides
-
-    def gap(self, torus: Shape) -> float:
-        """The largest scaled support radius that `torus` keeps off the grid, over all orders of the axes."""
-        cells, across = gaps(torus, self.shape).tolist(), fine.layered_axis(torus, self.shape)
-        return max(
-            min(clearance.radius(cells[axis]) for axis, clearance in by_axis.items() if axis != across)
-            for order, by_axis in self.by_order.items()
-            if across in (None, order[-1])
-        )
-
-
 def _cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) -> Design:
     """The cheapest design among the tori of `_tori`, with a penalty on heavy designs."""
     shape, pinned = problem.shape, problem.pinned
-    per_mixture = [(Ladders(scales), _Padding(scales.matrix, shape)) for scales in mixtures]
-    per_compact = [(part.radius, _Padding(part.matrix, shape)) for part in compact]
+    per_mixture = list(map(Ladders, mixtures))
+    per_compact = [(part.radius, Padding(part.matrix, shape)) for part in compact]
     nonzero = [part for part in compact if part.profile(np.zeros(1)).item()]
 
     def ranked_design(torus: Shape) -> tuple[float, Design] | None:
@@ -121,8 +88,8 @@ def _cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) 
         if any(padding.gap(torus) < radius * (1 - 1e-12) for radius, padding in per_compact):
             return None
         levels, coarse = [], []
-        for ladders, padding in per_mixture:
-            gap = padding.gap(torus)
+        for ladders in per_mixture:
+            gap = ladders.padding.gap(torus)
             if (cut := _cut_within(ladders.scales, gap)) is None or not (above := ladders.above(cut)):
                 return None
             levels.append(FineLevel(ladders.scales, cut, gap))
@@ -131,7 +98,7 @@ def _cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) 
         if frequencies > _MAX_FREQUENCIES_RATIO * problem.max_search_points:
             return None
         if has_fine := bool(compact) or not all(level.is_negligible for level in levels):
-            across = fine.layered_axis(torus, shape)
+            across = layered_axis(torus, shape)
             cost += costs.torus(torus) if across is None else costs.layers(math.prod(torus), torus[across])
         normals = (frequencies + has_fine * math.prod(torus)) / math.prod(shape)
         design = Design(cost, torus, nonzero, levels, [piece for x in coarse for piece in x.pieces])
@@ -143,14 +110,12 @@ def _cheapest(problem: Problem, mixtures: list[Scales], compact: list[Compact]) 
     return min(designs, key=lambda ranked: ranked[0])[1]
 
 
-def _tori(
-    problem: Problem, mixtures: list[tuple[Ladders, _Padding]], compact: list[tuple[float, _Padding]]
-) -> Iterator[Shape]:
+def _tori(problem: Problem, mixtures: list[Ladders], compact: list[tuple[float, Padding]]) -> Iterator[Shape]:
     """The allowed tori for each order of the axes, with and without layers, at each of `_VOLUME_RATIOS`."""
     shape, layouts = problem.shape, (False,) if problem.needs_one_torus else (False, True)
     for order, is_layered in itertools.product(itertools.permutations(range(len(shape))), layouts):
         needed = [padding.sides(order, is_layered, radius) for radius, padding in compact]
-        choices = [_by_volume(ladders.scales, padding, order, is_layered) for ladders, padding in mixtures]
+        choices = [_by_volume(each.scales, each.padding, order, is_layered) for each in mixtures]
         across = order[-1] if is_layered else None
         for per_mixture in zip(*choices) if choices else [()]:
             sides = np.max([np.add(shape, 1), *needed, *per_mixture], axis=0)
@@ -168,7 +133,7 @@ def _cut_within(scales: Scales, gap: float) -> int | None:
     return cut if cut == scales.last else max(cut - cut % CUT_STEP, scales.last_without_fine)
 
 
-def _by_volume(scales: Scales, padding: _Padding, order: Shape, is_layered: bool) -> list[np.ndarray]:
+def _by_volume(scales: Scales, padding: Padding, order: Shape, is_layered: bool) -> list[np.ndarray]:
     """The periods of the highest cut that fits each of `_VOLUME_RATIOS`, or else of the lowest cut."""
     cuts = [*range(FIRST_CUT, scales.last, CUT_STEP), scales.last]
     max_points = _VOLUME_RATIOS * math.prod(padding.shape)

@@ -10,14 +10,13 @@ distance beyond which it is negligible.
 """
 
 import functools
-import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._embedding import costs
-from ..._embedding.ellipsoids import ROUND_OFF, Clearance
+from ..._embedding.ellipsoids import ROUND_OFF
 from ..._embedding.nodes import waves_at
 from ..._operators.sheared import ShearedWaves, Shift
 from ..._support.arrays import Shape, along
@@ -26,17 +25,12 @@ from ..split import levels
 from ..split.bands import Ladder, top_at
 from ..split.levels import Band, BandAxis
 from ..split.scales import CUTS_PER_OCTAVE, Scales
+from .padding import Padding
 
 #: Bands start and end at multiples of this many cuts.
 CUT_STEP = CUTS_PER_OCTAVE // 2
 #: The widths of a band to try, in cuts. The reach then grows 1.4 to 8 times from one band to the next.
-_STRIDES = (
-    CUTS_PER_OCTAVE,
-    2 * CUTS_PER_OCTAVE,
-    3 * CUTS_PER_OCTAVE,
-    4 * CUTS_PER_OCTAVE,
-    6 * CUTS_PER_OCTAVE,
-)
+_STRIDES = [octaves * CUTS_PER_OCTAVE for octaves in (1, 2, 3, 4, 6)]
 #: The cost of one phase shift, in passes over the array.
 _SHIFT_PASSES = 6
 #: The period along a coordinate in which the covariance is constant. Any that keeps the images apart will do.
@@ -49,8 +43,8 @@ class ShearedFrame:
     `x` is a lag in cells, `order` is a permutation of the axes, and `shear` is upper triangular.
     """
 
-    def __init__(self, matrix: np.ndarray, shape: Shape, order: Shape) -> None:
-        self.order, self.shape = order, tuple(shape[k] for k in order)
+    def __init__(self, matrix: np.ndarray, padding: Padding, order: Shape) -> None:
+        self.padding, self.order, self.shape = padding, order, tuple(padding.shape[k] for k in order)
         triangle = np.linalg.qr(matrix[:, order]).R
         triangle[abs(triangle) <= ROUND_OFF * np.linalg.norm(triangle, axis=0)] = 0
         diagonal = triangle.diagonal()
@@ -58,7 +52,6 @@ class ShearedFrame:
         self.is_valid = not triangle[diagonal == 0].any()
         self.slopes = abs(diagonal)
         self.shear = triangle / np.where(diagonal, diagonal, 1)[:, None]
-        self.clearances = clearances(matrix, shape, order)
 
     def moved_by(self, axis: int) -> list[int]:
         """The earlier sheared coordinates that change with the grid index along `axis`."""
@@ -68,20 +61,12 @@ class ShearedFrame:
         """The period and samples along `axis`, for a band of that scaled `bandwidth` and `reach`."""
         if not self.slopes[axis]:
             return BandAxis(_CONSTANT_PERIOD_IN_REACHES * max(reach, 1), 1)
-        period = self.shape[axis] - 1 + max(self.clearances[axis].cells(reach), 1.0)
+        period = self.shape[axis] - 1 + max(self.padding.cells(self.order, self.order[axis], reach), 1.0)
         points = 2 * math.ceil(bandwidth * self.slopes[axis] * period / (2 * math.pi)) + 1
         # This coordinate is an integer at grid points, so one sample per cell is exact.
         if points >= period and not self.shear[axis, axis + 1 :].any():
             return BandAxis(math.ceil(period), math.ceil(period))
         return BandAxis(period + (points == period) / 2, points)
-
-
-def clearances(matrix: np.ndarray, shape: Shape, order: Shape) -> list[Clearance]:
-    """The padding rule for each axis in `order`, which counts only lags that fit the grid along later axes.
-
-    The padding of a later axis already keeps away the images that are displaced along it.
-    """
-    return [Clearance(matrix, shape, axis, held=order[i + 1 :]) for i, axis in enumerate(order)]
 
 
 class Coarse(NamedTuple):
@@ -96,9 +81,8 @@ class Ladders:
     """The cheapest coarse levels of one term from any cut up, by dynamic programming: call `above(cut)`."""
 
     def __init__(self, scales: Scales) -> None:
-        self.scales = scales
-        orders = itertools.permutations(range(len(scales.shape)))
-        self.frames = [ShearedFrame(scales.matrix, scales.shape, order) for order in orders]
+        self.scales, self.padding = scales, Padding(scales.matrix, scales.shape)
+        self.frames = [ShearedFrame(scales.matrix, self.padding, order) for order in self.padding.orders]
         self.above = functools.cache(self._above)
 
     def _above(self, cut: int) -> Coarse | None:

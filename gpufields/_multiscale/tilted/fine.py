@@ -22,19 +22,12 @@ from ..._operators.layers import Layers, Strip
 from ..._operators.torus import half, multiplicity
 from ..._support.arrays import Shape
 from ..._support.arrays.host import HOST
+from .padding import layered_axis
 
 #: The peak memory of set-up, in float64 arrays of the torus's size.
 _PEAK_ARRAYS = 3
 #: The approximate number of lags that are evaluated at once.
 _LAGS_PER_BATCH = 2**16
-
-
-def layered_axis(torus: Shape, shape: Shape) -> int | None:
-    """The axis across the layers, or `None`.
-
-    It is the first along which the torus has the grid's own size.
-    """
-    return next((axis for axis, (m, n) in enumerate(zip(torus, shape)) if m == n), None)
 
 
 def embed(problem: Problem, parts: list[Compact], torus: Shape, error: float) -> Plan:
