@@ -154,7 +154,7 @@ class Wrapper(Operator):
 
 
 class Scaled(Wrapper):
-    """The matrix `factor A`, for a scalar `factor`. The arrays of `A`, which may be large, are not copied."""
+    """The matrix `factor A`, with one factor or one per row. The large arrays of `A` are not copied."""
 
     factor: Array
 

@@ -10,10 +10,13 @@ from dataclasses import replace
 from typing import ClassVar, Never, Self, cast
 
 from .._data.density import FieldCovariance
+from .._data.observations.batches import RasterData
 from .._data.observations.layout import DataLayout
+from .._data.observations.linear import LinearData
 from .._domains.points import Points
 from .._embedding.problem import Problem
 from .._models.base import Model, Variables, variables_of
+from .._support.arguments import checks
 from .._support.arguments.types import ArrayLike, BackendLike, Device, DType, IntegerPerAxis
 from .._support.arrays import Array, is_traced, to_numpy
 from .._support.arrays.parameters import is_live
@@ -203,8 +206,9 @@ class BaseSampler(Drawer[AnyDomain, Never]):
         >>> print(field[:8].mean().round(6), field[8:].mean().round(6))
         1.0 -2.0
         """
-        data = self._data_so_far(unknown_mean)
-        return ConditionalSampler(data.with_raster(raster, block, error_variance, drift), progress)
+        data = self._data_so_far(unknown_mean).with_drift(drift)
+        sides = checks.per_axis(1 if block is None else block, "block", self._grid.ndim, checks.size)
+        return ConditionalSampler(data.with_batch(RasterData(sides), raster, error_variance), progress)
 
     @compiling.not_compiled
     def condition_on_linear(
@@ -259,8 +263,9 @@ class BaseSampler(Drawer[AnyDomain, Never]):
         >>> prior.condition_on_linear(row_sums, [4.0, 1.0, -2.0]).sample(seed=0).sum(axis=1).round(6)
         array([ 4.,  1., -2.])
         """
-        data = self._data_so_far(unknown_mean)
-        return ConditionalSampler(data.with_linear(matrix, values, error_variance, drift), progress)
+        data = self._data_so_far(unknown_mean).with_drift(drift)
+        batch = LinearData.of(matrix, self.shape, self._grid.size)
+        return ConditionalSampler(data.with_batch(batch, values, error_variance), progress)
 
     @compiling.not_compiled
     def density(self, error_variance: ArrayLike = 0.0) -> Density:

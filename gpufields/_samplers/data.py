@@ -12,10 +12,9 @@ import numpy as np
 
 from .._backends.maps import FieldMap
 from .._data.conditioning.kriging import Kriging
-from .._data.observations.batches import Batch, PointData, RasterData
+from .._data.observations.batches import Batch, PointData
 from .._data.observations.drift import read_drift, read_drift_on_grid
 from .._data.observations.layout import DataLayout
-from .._data.observations.linear import LinearData
 from .._data.observations.mean import check_zero_mean, mean_offsets
 from .._domains.base import Locator
 from .._embedding.problem import Problem
@@ -154,20 +153,14 @@ class Data:
             cells, moved = locator.snapped(cells)
         on_grid, at_points = read_drift(drift, prior.grid, len(cells), self._earlier_drift)
         offsets = mean_offsets(locator, prior.variables, self.field_map.mean, cells, mean)
-        batch = PointData.read(self.problem.ops, prior.variables, cells, values, errors, offsets, at_points)
-        return replace(self._with_batch(*batch, on_grid), snap_distance=max(self.snap_distance, moved))
+        data = replace(self, layout=replace(self.layout, drift_on_grid=on_grid))
+        data = data.with_batch(PointData(offsets, cells, at_points), values, errors)
+        return replace(data, snap_distance=max(self.snap_distance, moved))
 
-    def with_raster(self, raster: object, block: object, errors: object, drift: object) -> Self:
-        batch = RasterData.read(
-            self.problem.ops, self.prior.grid, self.prior.variables, raster, errors, block
-        )
-        return self._with_batch(*batch, read_drift_on_grid(drift, self.prior.grid, self._earlier_drift))
-
-    def with_linear(self, matrix: object, values: object, errors: object, drift: object) -> Self:
-        batch = LinearData.read(
-            self.problem.ops, self.prior.shape, self.prior.grid.size, matrix, values, errors
-        )
-        return self._with_batch(*batch, read_drift_on_grid(drift, self.prior.grid, self._earlier_drift))
+    def with_drift(self, drift: object) -> Self:
+        """Check the argument `drift` of data that need it only on the grid."""
+        on_grid = read_drift_on_grid(drift, self.prior.grid, self._earlier_drift)
+        return replace(self, layout=replace(self.layout, drift_on_grid=on_grid))
 
     @property
     def _earlier_drift(self) -> np.ndarray | None:
@@ -190,10 +183,10 @@ class Data:
             raise ValueError(f"the arrays in values must have equally many rows, got {counts}")
         return replace(self, values=arrays)
 
-    def _with_batch(self, batch: Batch, array: Array, drift_on_grid: np.ndarray) -> Self:
+    def with_batch(self, batch: Batch, given: object, error_variance: object) -> Self:
         """Append a batch and its values. Consecutive batches of points are merged into one."""
         ops, batches, values = self.problem.ops, self.layout.batches, self.values
-        batch.check(ops, array)
+        batch, array = batch.read(ops, self.prior.grid, self.prior.variables, given, error_variance)
         if batches and isinstance(last := batches[-1], PointData) and isinstance(batch, PointData):
             library = ops if is_traced(values[-1]) or is_traced(array) else HOST
             earlier, array = (library.asarray(x, library.widest_dtype()) for x in (values[-1], array))
@@ -201,9 +194,7 @@ class Data:
             array = library.xp.broadcast_to(array, (*rows, *array.shape))
             array = library.xp.concat([earlier, array], axis=len(rows))
             batches, values, batch = batches[:-1], values[:-1], last.followed_by(batch)
-        layout = replace(
-            self.layout, batches=(*batches, batch), drift_on_grid=drift_on_grid, has_own_noise=True
-        )
+        layout = replace(self.layout, batches=(*batches, batch), has_own_noise=True)
         return replace(self, layout=layout, values=(*values, array))
 
 

@@ -68,9 +68,8 @@ class Density(PyTree):
                 "gf.log_likelihood for gradients in them"
             )
         ops, dtype = sampler._ops, covariance.field_map.dtype
-        noise, _ = RasterData.read(
-            ops, sampler.grid, sampler.variables, np.zeros(sampler.shape), error_variance, None
-        )
+        every_value, zeros = RasterData((1,) * sampler.grid.ndim), np.zeros(sampler.shape)
+        noise, _ = every_value.read(ops, sampler.grid, sampler.variables, zeros, error_variance)
         self._sampler, self._error_variance = sampler, checks.host_array(error_variance, "error_variance")
         if self._error_variance.ndim:  # store it with its labels and variable order resolved
             self._error_variance = noise.error_variance

@@ -17,7 +17,7 @@ from ..._backends.base import Backend
 from ..._operators.algebra import composed, transposed
 from ..._operators.blended import blended_variances
 from ..._operators.components import Components
-from ..._operators.matrix import Matrix, Selection, SparseMatrix
+from ..._operators.matrix import Matrix, Selection
 from ..._operators.operator import Operator
 from ..._support.arrays import flat, to_numpy
 from ..._support.arrays.rows import slabs
@@ -139,9 +139,8 @@ class MatrixFreeSystem(KrigingSystem):
             parts.append(self._whitened_residuals(linear, placed, solver.for_pass(1, root)))
         elif len(linear):
             scales = self.site_scales[linear]
-            root, weights = nystrom(lambda rows: self.among(linear, linear[rows]).T, errors[linear], scales)
-            weighted = SparseMatrix.of(linear[:, None], weights[:, None], len(sites))
-            parts.append(composed(transposed(weighted), root))
+            root = nystrom(lambda rows: self.among(linear, linear[rows]).T, errors[linear], scales)
+            parts.append(composed(transposed(Selection.of(linear, len(sites))), root))
         solver = ConjugateGradients(pivots.shape, pivots, Components(pivots.shape, tuple(parts)))
         return solver.without_drift(self.functions)
 

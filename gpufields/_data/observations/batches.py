@@ -6,7 +6,7 @@ A batch holds everything except the values, so that new values can reuse the set
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -30,22 +30,22 @@ class Batch(ABC):
     """
 
     #: Whether each value is a datum rather than a gap.
-    is_measured: np.ndarray
-    #: The variance of each value's measurement error. Both arrays have the shape of the values.
-    error_variance: np.ndarray
+    is_measured: np.ndarray = field(default_factory=lambda: np.zeros(0, bool), kw_only=True)
+    #: The variance of each value's measurement error. `read` gives both arrays the values' shape.
+    error_variance: np.ndarray = field(default_factory=lambda: np.zeros(0), kw_only=True)
 
     #: The name of the argument that holds the values.
     argument: ClassVar[str]
     #: The error message for data that are not finite, with `{}` where they are named.
     not_finite: ClassVar[str]
 
-    def __post_init__(self) -> None:
-        is_valid = np.isfinite(self.error_variance) & (self.error_variance >= 0)
-        self._refuse(~is_valid, "error_variance must be finite and not negative, unlike {}")
-
     @abstractmethod
     def shaped(self, ops: ArrayOps, domain: Domain, variables: Variables, given: object) -> Array:
-        """The user's values as an array with the shape of `is_measured`."""
+        """The user's values as a checked array."""
+
+    @abstractmethod
+    def shaped_errors(self, domain: Domain, variables: Variables, given: object) -> np.ndarray:
+        """The user's error variances as a checked array that broadcasts to the values."""
 
     @abstractmethod
     def located(self, domain: Domain, drift_on_grid: np.ndarray) -> tuple[Places, np.ndarray]:
@@ -54,6 +54,23 @@ class Batch(ABC):
     @abstractmethod
     def name(self, entries: np.ndarray) -> str:
         """Describe these indices into the flattened values for an error message, such as "rows 3 and 7"."""
+
+    def read(
+        self, ops: ArrayOps, domain: Domain, variables: Variables, given: object, error_variance: object
+    ) -> tuple[Self, Array]:
+        """Check the `given` values and their error variances, and return the complete batch and its values.
+
+        NaN is a gap in a raster, or among several variables at a point. Hidden values are taken to have none.
+        """
+        values = self.shaped(ops, domain, variables, given)
+        seen = visible(ops, values) if values.ndim > 1 or isinstance(self, RasterData) else None
+        is_measured = np.ones(values.shape, bool) if seen is None else ~np.isnan(seen)
+        errors = np.where(is_measured, self.shaped_errors(domain, variables, error_variance), 0.0)
+        batch = replace(self, is_measured=is_measured, error_variance=errors)
+        is_valid = np.isfinite(errors) & (errors >= 0)
+        batch.refuse(~is_valid, "error_variance must be finite and not negative, unlike {}")
+        batch.check(ops, values)
+        return batch, values
 
     def shaped_rows(self, ops: ArrayOps, domain: Domain, variables: Variables, given: Any) -> Array:
         """Like `shaped`, but also accept a leading axis that gives each field its own values."""
@@ -74,13 +91,13 @@ class Batch(ABC):
     def check(self, ops: ArrayOps, values: Array) -> None:
         """Raise unless the values are finite at the data and NaN in the gaps. Hidden values are skipped."""
         if (seen := visible(ops, values)) is not None:
-            self._refuse(self.is_measured & ~np.isfinite(seen), self.not_finite)
-            self._refuse(
+            self.refuse(self.is_measured & ~np.isfinite(seen), self.not_finite)
+            self.refuse(
                 ~self.is_measured & ~np.isnan(seen),
                 f"{self.argument} has numbers in {{}}, which had gaps: condition anew, or put NaN there",
             )
 
-    def _refuse(self, is_bad: np.ndarray, message: str) -> None:
+    def refuse(self, is_bad: np.ndarray, message: str) -> None:
         """Raise `message` if any entry `is_bad`, with `{}` replaced by a description of those entries."""
         if is_bad.any():
             entries = np.unique(np.flatnonzero(is_bad) % self.is_measured.size)  # whichever field they are in
@@ -101,33 +118,30 @@ class PointData(Batch):
     argument = "values"
     not_finite = "values are NaN or infinite in {}: drop or correct them"
 
-    @classmethod
-    def read(
-        cls,
-        ops: ArrayOps,
-        variables: Variables,
-        cells: np.ndarray,
-        given: object,
-        error_variance: object,
-        mean_offset: np.ndarray,
-        drift: np.ndarray,
-    ) -> tuple[Self, Array]:
-        """Check the `given` values and their error variances, and return the batch and its values."""
-        shape = mean_offset.shape
-        values = _point_values(ops, variables, given, shape)
-        is_measured = _is_measured(ops, values) if variables else np.ones(shape, bool)
-        errors = in_variable_order(error_variance, variables, "error_variance")
-        errors = checks.host_array(errors, "error_variance")
+    def shaped(self, ops: ArrayOps, domain: Domain, variables: Variables, given: object) -> Array:
+        given, shape = in_variable_order(given, variables, "values"), self.mean_offset.shape
+        if isinstance(given, list | tuple) and (traced := next(filter(is_traced, given), None)) is not None:
+            given = namespace(traced).stack([x if is_traced(x) else like(x, traced) for x in given])
+        values = as_values(ops, given, "values")
+        is_alike = values.shape == (*shape, 1) or (shape[0] == 1 and values.shape == shape[1:])
+        if tuple(values.shape) != shape and not is_alike and (shape[0] or math.prod(values.shape)):
+            layout = "one value per point"
+            if len(shape) > 1:
+                layout = "a row per point and a column per variable, with NaN where it was not measured"
+            raise ValueError(f"values must have shape {shape}, {layout}; got {tuple(values.shape)}")
+        # A view of a PyTorch parameter could not be copied with its module.
+        return values if tuple(values.shape) == shape else values.reshape(shape)
+
+    def shaped_errors(self, domain: Domain, variables: Variables, given: object) -> np.ndarray:
+        given, shape = in_variable_order(given, variables, "error_variance"), self.mean_offset.shape
+        errors = checks.host_array(given, "error_variance")
         if len(shape) > 1 and errors.shape == shape[:1] != shape[1:]:
             errors = errors[:, None]
         allowed = [shape] if len(shape) == 1 else [shape, shape[1:], (shape[0], 1)]
         if errors.shape not in ((), *allowed):
             shapes = " or ".join(map(str, allowed))
             raise ValueError(f"error_variance must be a scalar or have shape {shapes}, got {errors.shape}")
-        return cls(is_measured, np.where(is_measured, errors, 0.0), mean_offset, cells, drift), values
-
-    def shaped(self, ops: ArrayOps, domain: Domain, variables: Variables, given: object) -> Array:
-        return _point_values(ops, variables, given, self.is_measured.shape)
+        return errors
 
     def located(self, domain: Domain, drift_on_grid: np.ndarray) -> tuple[Places, np.ndarray]:
         rows, *variable = np.nonzero(self.is_measured)
@@ -162,33 +176,26 @@ class RasterData(Batch):
         "there"
     )
 
-    @classmethod
-    def read(
-        cls,
-        ops: ArrayOps,
-        domain: Domain,
-        variables: Variables,
-        raster: object,
-        errors: object,
-        block: object,
-    ) -> tuple[Self, Array]:
-        """Check the raster and its error variances `errors`, and return the batch and its values."""
-        sides = checks.per_axis(1 if block is None else block, "block", domain.ndim, checks.size)
-        coarse = domain.locator.coarsened(sides)
-        values = _raster_values(ops, coarse, variables, raster)
-        is_measured = _is_measured(ops, values)
-        if getattr(errors, "ndim", 0) == 1:
-            errors = in_variable_order(errors, variables, "error_variance")
-        errors = checks.host_array(
-            in_grid_layout(errors, coarse, variables, "error_variance"), "error_variance"
-        )
-        if variables and errors.shape == (len(variables),):
-            errors = along(errors, 0, is_measured.ndim)
-        checks.broadcasts(errors.shape, is_measured.shape, "error_variance")
-        return cls(is_measured, np.where(is_measured, errors, 0.0), sides), values
-
     def shaped(self, ops: ArrayOps, domain: Domain, variables: Variables, given: object) -> Array:
-        return _raster_values(ops, domain.locator.coarsened(self.block), variables, given)
+        grid = domain.locator.coarsened(self.block)
+        values = as_values(ops, in_grid_layout(given, grid, variables, "raster"), "raster")
+        shape = (len(variables), *grid.shape) if variables else grid.shape
+        if tuple(values.shape) != shape:
+            hint = "; fill an unmeasured variable with NaN" if variables else "; give block= if it is coarser"
+            if grid.ndim > 1 and tuple(values.shape) == shape[::-1]:
+                hint = ". The grid's first axis comes first: transpose it, and check which way its rows run"
+            raise ValueError(f"raster must have shape {shape}, got {tuple(values.shape)}{hint}")
+        return values
+
+    def shaped_errors(self, domain: Domain, variables: Variables, given: object) -> np.ndarray:
+        grid, name = domain.locator.coarsened(self.block), "error_variance"
+        if getattr(given, "ndim", 0) == 1:
+            given = in_variable_order(given, variables, name)
+        errors = checks.host_array(in_grid_layout(given, grid, variables, name), name)
+        if variables and errors.shape == (len(variables),):
+            errors = along(errors, 0, grid.ndim + 1)
+        checks.broadcasts(errors.shape, (len(variables), *grid.shape) if variables else grid.shape, name)
+        return errors
 
     def located(self, domain: Domain, drift_on_grid: np.ndarray) -> tuple[Places, np.ndarray]:
         """The drift of a block is the mean of each function over it."""
@@ -216,37 +223,3 @@ def _shape_of(given: object) -> Shape:
     if isinstance(given, list | tuple):
         return (len(given), *(_shape_of(given[0]) if given else ()))
     return tuple(getattr(given, "shape", ()))
-
-
-def _is_measured(ops: ArrayOps, values: Array) -> np.ndarray:
-    """A mask of the values that are not NaN. Hidden values are assumed to have no gaps."""
-    seen = visible(ops, values)
-    return np.ones(values.shape, bool) if seen is None else ~np.isnan(seen)
-
-
-def _point_values(ops: ArrayOps, variables: Variables, given: object, shape: Shape) -> Array:
-    """The argument `values`, checked and reshaped to `shape`."""
-    given = in_variable_order(given, variables, "values")
-    if isinstance(given, list | tuple) and (traced := next(filter(is_traced, given), None)) is not None:
-        given = namespace(traced).stack([x if is_traced(x) else like(x, traced) for x in given])
-    values = as_values(ops, given, "values")
-    is_alike = values.shape == (*shape, 1) or (shape[0] == 1 and values.shape == shape[1:])
-    if tuple(values.shape) != shape and not is_alike and (shape[0] or math.prod(values.shape)):
-        layout = "one value per point"
-        if len(shape) > 1:
-            layout = "a row per point and a column per variable, with NaN where it was not measured"
-        raise ValueError(f"values must have shape {shape}, {layout}; got {tuple(values.shape)}")
-    # A view of a PyTorch parameter could not be copied with its module.
-    return values if tuple(values.shape) == shape else values.reshape(shape)
-
-
-def _raster_values(ops: ArrayOps, grid: Domain, variables: Variables, raster: object) -> Array:
-    """The argument `raster`, aligned with `grid` and checked."""
-    values = as_values(ops, in_grid_layout(raster, grid, variables, "raster"), "raster")
-    shape = (len(variables), *grid.shape) if variables else grid.shape
-    if tuple(values.shape) != shape:
-        hint = "; fill an unmeasured variable with NaN" if variables else "; give block= if it is coarser"
-        if grid.ndim > 1 and tuple(values.shape) == shape[::-1]:
-            hint = ". The grid's first axis comes first: transpose it, and check which way its rows run"
-        raise ValueError(f"raster must have shape {shape}, got {tuple(values.shape)}{hint}")
-    return values

@@ -54,29 +54,28 @@ class LinearData(Batch):
     not_finite = "values are NaN or infinite in {}: drop those rows of matrix and values"
 
     @classmethod
-    def read(
-        cls, ops: ArrayOps, shape: Shape, size: int, matrix: object, given: object, error_variance: object
-    ) -> tuple[Self, Array]:
-        """Check the arguments, and return the batch and its values.
-
-        `shape` is the shape of a field, variables included, and `size` is the number of points of the domain.
-        """
-        checked = _checked_matrix(matrix, shape)
-        count, variables = checked.shape[0], math.prod(shape) // size
-        errors = checks.host_array(error_variance, "error_variance")
-        if errors.shape not in ((), (count,)):
-            raise ValueError(f"error_variance must be a scalar or have shape ({count},), got {errors.shape}")
+    def of(cls, matrix: object, shape: Shape, size: int) -> Self:
+        """Check the argument `matrix`, for fields of `shape` on a domain of `size` points."""
+        checked, variables = _checked_matrix(matrix, shape), math.prod(shape) // size
         # For probes of mean 1 and variance 1, the mean square of a row's result is `sum(h)² + sum(h²)`.
         probes = 1 + np.random.default_rng(0).standard_normal((size, _GAIN_PROBES))
         results = [times(checked, np.kron(unit[:, None], probes)) for unit in np.eye(variables)]
         gains = np.sqrt(np.mean(np.square(results), axis=2))
         refuse(~np.isfinite(gains).all(axis=0), "matrix has NaN or infinite entries in {}: correct them")
         sums, gain = checked @ np.ones(checked.shape[1]), np.where(gains.any(axis=0), gains.max(axis=0), 1)
-        batch = cls(np.ones(count, bool), errors + np.zeros(count), checked, sums, gains.argmax(axis=0), gain)
-        return batch, _values(ops, given, count)
+        return cls(checked, sums, gains.argmax(axis=0), gain)
 
     def shaped(self, ops: ArrayOps, domain: Domain, variables: Variables, given: object) -> Array:
-        return _values(ops, given, len(self.gain))
+        values, shape = as_values(ops, given, "values"), self.gain.shape
+        if (found := tuple(values.shape)) != shape:
+            raise ValueError(f"values must have shape {shape}, one per row of matrix; got {found}")
+        return values
+
+    def shaped_errors(self, domain: Domain, variables: Variables, given: object) -> np.ndarray:
+        errors, shape = checks.host_array(given, "error_variance"), self.gain.shape
+        if errors.shape not in ((), shape):
+            raise ValueError(f"error_variance must be a scalar or have shape {shape}, got {errors.shape}")
+        return errors
 
     def located(self, domain: Domain, drift_on_grid: np.ndarray) -> tuple[Places, np.ndarray]:
         """Placeholders, as a row has no location: the first point, a block of size 0, and a drift of 0."""
@@ -177,12 +176,3 @@ def _check_adjoint(matrix: LinearOperator) -> None:
             f"the rmatvec of matrix is not the transpose of its matvec: for random vectors, y @ matvec(x) is "
             f"{y @ forward:.6g} but x @ rmatvec(y) is {x @ back:.6g}. Correct rmatvec, or give a sparse array"
         )
-
-
-def _values(ops: ArrayOps, given: object, count: int) -> Array:
-    values = as_values(ops, given, "values")
-    if tuple(values.shape) != (count,):
-        raise ValueError(
-            f"values must have shape ({count},), one per row of matrix; got {tuple(values.shape)}"
-        )
-    return values

@@ -14,7 +14,7 @@ import scipy.linalg
 
 from ..._operators.axes import along_each_axis
 from ..._operators.noise.stream import Source
-from ..._operators.operator import Operator, Steps
+from ..._operators.operator import Operator, Scaled, Steps
 from ..._support.arrays import Array, LibraryArray, Precision, flat
 from ..._support.arrays.host import HOST
 from ..._support.arrays.ops import ArrayOps
@@ -120,8 +120,8 @@ def kronecker(
 
 def nystrom(
     rows_of: Callable[[np.ndarray], np.ndarray], error_variance: np.ndarray, scales: np.ndarray
-) -> tuple[ModalRoot, np.ndarray]:
-    """The matrix `(I + V Λ Vᵀ)^(-1/2)` and the weights `D^(-1/2)`, where `D^(-1/2) K D^(-1/2) ≈ I + V Λ Vᵀ`.
+) -> Operator:
+    """The root `D^(-1/2) (I + V Λ Vᵀ)^(-1/2)` of `K⁻¹`, where `D^(-1/2) K D^(-1/2) ≈ I + V Λ Vᵀ`.
 
     Kriging all the data from a random subset gives the Nyström approximation of `K`, and the diagonal matrix
     `D` approximates the remainder. `rows_of(indices)` gives rows of `K` without errors, and `scales` is its
@@ -141,7 +141,8 @@ def nystrom(
     values, vectors = _eigh(rows @ rows.T)
     is_kept = values >= min(_MIN_EIGENVALUE, values[-1])  # a basis cannot be empty
     basis = (vectors[:, is_kept] * np.maximum(values[is_kept], _MIN_EIGENVALUE) ** -0.5).T @ rows
-    return ModalRoot((count,), (basis,), 1 / (1 + values[is_kept]) - 1, np.array(1.0)), weights
+    root = ModalRoot((count,), (basis,), 1 / (1 + values[is_kept]) - 1, np.array(1.0))
+    return Scaled(root.shape, root, weights)
 
 
 def _eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..._operators.algebra import Transposed, composed
 from ..._operators.components import Components
-from ..._operators.matrix import SparseMatrix
-from ..._operators.operator import Operator, Steps
+from ..._operators.matrix import Selection, SparseMatrix
+from ..._operators.operator import Operator, Scaled, Steps
 from ..._support.arrays import Array, LibraryArray
 from ..._support.machine.progress import counted
 from ..observations.places import Places
@@ -101,4 +101,4 @@ def _coarser_levels(system: KrigingSystem, finest: Regressions) -> Iterator[Oper
         level, variance = _factor(Regressions(covariance, coarse, errors, finest.functions[firsts]))
         if not (variance > 0).all():
             return
-        yield composed(SparseMatrix.of(box[:, None], share[:, None], len(centres)), level)
+        yield Scaled(share.shape, composed(Selection.of(box, len(centres)), level), share)
