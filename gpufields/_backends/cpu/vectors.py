@@ -141,9 +141,6 @@ class Value:
         size = self.lanes // parts
         return [self.shuffle(self, range(at, at + size)) for at in range(0, self.lanes, size)]
 
-    def reversed(self) -> Value:
-        return self.shuffle(self, range(self.lanes)[::-1])
-
     def lane(self, index: int) -> Value:
         return Value(BUILDER.get().extract_element(self.emitted, WORD(index)))
 

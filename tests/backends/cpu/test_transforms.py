@@ -1,5 +1,6 @@
 """The kernels' transforms and products, against SciPy and NumPy."""
 
+import math
 import platform
 
 import numpy as np
@@ -14,6 +15,7 @@ from gpufields._operators.axes import Panels, apply_maps
 from gpufields._operators.components import Components
 from gpufields._operators.noise.stream import Given, Stream
 from gpufields._operators.torus import Torus, half
+from gpufields._support.arrays.stencils import TAPS, Stencils
 
 #: Every short length; then each radix alone and mixed, on both sides of the first cache, up to the longest.
 LENGTHS = [n for n in range(1, 260) if fft.covers(n)] + [343, 625, 729, 2048, 2250, 4500, 5040, 3**9, 2**16]
@@ -128,6 +130,32 @@ def test_interpolation_of_planes(down, along, real):
     output = with_smooth_part(output_to(out, accumulates=True, mean=2.0), TunedOps(1), maps, nodes)
     write_without_torus(output, workers=2)
     assert_round_off(out, expected)
+
+
+@BOTH
+@pytest.mark.parametrize("lattice", [(40,), (17, 30), (16, 19, 21), (17, 16, 18, 17)])
+def test_stencils_on_any_number_of_axes(lattice, real):
+    corners = [np.random.default_rng(0).integers(0, side - TAPS + 1, 9) for side in lattice]
+    stencils = Stencils(
+        np.ravel_multi_index(corners, lattice), normal((len(lattice), 9, TAPS), real), lattice
+    )
+    matrix = np.zeros((9, *lattice))
+    for row, corner, weights in zip(matrix, zip(*corners), stencils.weights.swapaxes(0, 1).astype(float)):
+        row[tuple(slice(at, at + TAPS) for at in corner)] = math.prod(np.ix_(*weights))
+    matrix = matrix.reshape(9, -1)
+    x, y = normal((3, matrix.shape[1]), real), normal((3, 9), real)
+    round_off = np.finfo(real).eps * (abs(x) @ abs(matrix.T)).max()  # of a sum of up to 16⁴ terms
+    assert_close(TunedOps(2).read_stencils(stencils, x), x @ matrix.T, round_off)
+    assert_round_off(TunedOps(2).add_stencils(x.copy(), stencils, y), x + y @ matrix)
+
+
+@BOTH
+@pytest.mark.parametrize(("size", "orders"), [(1, 1), (2, 2), (9, 5), (12, 7), (60, 4)])
+def test_series_along_rings(size, orders, real):
+    parts, mixing = normal((3, 2, orders, 37), real), normal((2, 2, orders), real)
+    mixing[1, :, 2 * np.arange(orders) % size == 0] = 0
+    expected = REFERENCE.ops.irfft_of_parts(parts.astype(float), mixing, size)
+    assert_round_off(TunedOps(2).irfft_of_parts(parts, mixing, size), expected)
 
 
 @pytest.mark.slow
