@@ -25,7 +25,7 @@ class SpectralTerm(Term):
         )
 
 
-@dataclass(frozen=True, repr=False, eq=False)
+@dataclass(frozen=True, repr=False)
 class Spectral(Model):
     """A model for periodic grids, defined by its power spectrum `S(k)`.
 
@@ -64,10 +64,12 @@ class Spectral(Model):
     1.0
     """
 
-    function: Callable[[LibraryArray], ArrayLike]
+    function: Callable[[LibraryArray], ArrayLike] = field(
+        hash=False
+    )  # it may be unhashable, as traced values are
     zero_mode: bool = True
-    variance: Real | None = field(default=None, kw_only=True)
-    scale: Real = field(default=1.0, kw_only=True)
+    variance: Real | None = field(default=None, kw_only=True, hash=False)
+    scale: Real = field(default=1.0, kw_only=True, hash=False)
     names: Sequence[str] | None = field(default=None, kw_only=True)
 
     _why_no_factor = "is defined by its spectrum, not as a function of the lag"
@@ -84,12 +86,6 @@ class Spectral(Model):
             if is_traced(self.scale) or self.scale != 1:
                 raise ValueError(f"give variance or scale, not both; got {self.variance} and {self.scale}")
             self._set(variance=checks.real_or_traced(self.variance, "variance", at_least=0))
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Spectral) and vars(self) == vars(other)
-
-    def __hash__(self) -> int:
-        return hash(self.zero_mode)  # the function may be unhashable
 
     def _term(self, ndim: int) -> SpectralTerm:
         return SpectralTerm(self)

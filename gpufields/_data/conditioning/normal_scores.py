@@ -111,9 +111,7 @@ class NormalScores:
         )
         means, variances = np.array(np.interp(centre, self._knots, self._values)), np.zeros(centre.shape)
         # Each knot takes a pass over the values, so skip those that are known, as most of a raster's are.
-        is_uncertain = (
-            spread != 0
-        )  # most cells of a raster are known, and each knot takes a pass over the others
+        is_uncertain = spread != 0
         means[is_uncertain], variances[is_uncertain] = self._moments(
             centre[is_uncertain], np.sqrt(spread[is_uncertain])
         )

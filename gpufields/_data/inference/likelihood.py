@@ -28,6 +28,7 @@ from ..._models.base import (
     variables_of,
     with_traced_parameters,
 )
+from ..._models.spectral import SpectralTerm
 from ..._operators.algebra import composed
 from ..._operators.matrix import Selection
 from ..._operators.operator import Steps
@@ -48,13 +49,7 @@ from ..solvers.lanczos import PROBES
 from ..solvers.system import KrigingSystem
 from .dataset import Dataset, in_layout, per_datum, read_dataset, spread
 from .fitted import FittedModel, model_and_mean
-from .traced import (
-    circulant_log_density,
-    covariance_matrix,
-    spectral_eigenvalues,
-    spectral_models,
-    traced_in_spectrum,
-)
+from .traced import circulant_log_density, covariance_matrix, spectral_eigenvalues, traced_in_spectrum
 
 #: Up to this number of data on a grid always use the exact dense factorisation, which takes a second or two.
 _ALWAYS_DENSE = 5000
@@ -142,60 +137,59 @@ def log_likelihood(
     variables = variables_of(model) or ()
     given = {"values": values, "mean": 0.0 if mean is None else mean, "error_variance": error_variance}
     given = {name: in_layout(x, where, variables, name) for name, x in given.items()}
-    spectra = []
-    if isinstance(where, Grid) and not variables:
-        spectra = [(each, where) for each in spectral_models(model, where)]
-    parameters = traced_parameters(model)
-    in_model = [*parameters, *(x for each in spectra for x in traced_in_spectrum(*each))]
+    terms = terms_of(model, where.ndim) if isinstance(where, Grid) and not variables else ()
+    spectra = [(term.model, checked_grid(where)) for term in terms if isinstance(term, SpectralTerm)]
+    in_model = [*traced_parameters(model), *(x for each in spectra for x in traced_in_spectrum(*each))]
     traced = [x for x in (*given.values(), *in_model) if is_traced(x)]
     ops = owner_of(traced[0]).ops if traced else HOST
     data, arrays = _checked(ops, model, where, given, drift)
     if drift is not None:
         arrays[1] = arrays[1] + spread(data.trend(np.asarray(coefficients)), data.values)
-    domain, index, errors = data.domain, np.flatnonzero(data.is_known), arrays[2]
-    if not terms_of(model, domain.space_ndim).stationary:
+    if not terms_of(model, data.domain.space_ndim).stationary:
         raise ValueError("a FractionalBrownian model has no variance, and so no likelihood for a known mean")
+    with ops.scope(), threads.limited(None):
+        power: LibraryArray = sum(spectral_eigenvalues(ops, *each) for each in spectra)
+        if mean is None and not (in_model or is_traced(arrays[2])):
+            _check_zero_means(model, data, to_numpy(power))
+        kind = _solver_kind(ops, data, arrays[2])
+        if kind == "iterative":
+            domain = where if isinstance(where, Domain) else Points(data.domain.positions)
+            return _estimated(model, domain, data, (arrays[0] - arrays[1])[data.is_known])
+        return LogLikelihood(_exact(ops, model, data, [*arrays, power], kind == "circulant"), 0.0)
+
+
+def _exact(ops: ArrayOps, model: Model, data: Dataset, arrays: list[Array], by_fft: bool) -> LibraryArray:
+    """The log-likelihood by FFT or a dense factor. `arrays` are `[values, mean, error_variance, power]`."""
+    inputs, index = [*arrays, *traced_parameters(model)], np.flatnonzero(data.is_known)
 
     def at_data(x: Array) -> LibraryArray:
         flat = ops.xp.reshape(ops.xp.broadcast_to(x, data.values.shape), (-1,))
         return flat if len(index) == data.values.size else ops.xp.take(flat, ops.indices(index, len(flat)))
 
-    with ops.scope(), threads.limited(None):
-        powers = [spectral_eigenvalues(ops, *each) for each in spectra]
-        if mean is None and not (in_model or is_traced(errors)):
-            _check_zero_means(model, data, list(map(to_numpy, powers)))
-        kind = _solver_kind(ops, data, errors)
-        if kind == "iterative":
-            domain = where if isinstance(where, Domain) else Points(domain.positions)
-            return _estimated(model, domain, data, at_data(arrays[0] - arrays[1]))
-        inputs = [*arrays, *powers, *parameters]
+    def of_traced(traced: Sequence[Array]) -> LibraryArray:
+        remaining = iter(traced)
+        values, mean, errors, power, *parameters = (
+            next(remaining) if is_traced(x) else ops.asarray(x, "float64") for x in inputs
+        )
+        own = with_traced_parameters(model, parameters) if parameters else model
+        residuals, errors = at_data(values - mean), at_data(errors)
+        if by_fft:
+            return circulant_log_density(ops, own, checked_grid(data.domain), residuals, errors[0], power)
+        matrix = covariance_matrix(ops, own, data.domain, data.observations.places, power)
+        solver = Cholesky.of(ops, matrix + ops.asarray(np.eye(len(index), dtype=bool)) * errors)
+        return solver.log_density(Steps(ops), residuals[None, :]).value[0]
 
-        def exact(moving: Sequence[Array]) -> LibraryArray:
-            remaining = iter(moving)
-            z, centre, errors, *rest = (
-                next(remaining) if is_traced(x) else ops.asarray(x, "float64") for x in inputs
-            )
-            own = with_traced_parameters(model, rest[len(powers) :]) if parameters else model
-            residuals, errors, own_powers = at_data(z - centre), at_data(errors), rest[: len(powers)]
-            if kind == "circulant":
-                return circulant_log_density(ops, own, checked_grid(domain), residuals, errors[0], own_powers)
-            matrix = covariance_matrix(ops, own, domain, data.observations.places, own_powers)
-            solver = Cholesky.of(ops, matrix + ops.asarray(np.eye(len(index), dtype=bool)) * errors)
-            return solver.log_density(Steps(ops), residuals[None, :]).value[0]
-
-        if not traced:
-            return LogLikelihood(float(exact([])), 0.0)
-        moving = [x for x in inputs if is_traced(x)]
-        is_periodic = all(domain.locator.periods)
-        return LogLikelihood(ops.in_float64(exact, moving, ops.widest_dtype(), has_fft=is_periodic), 0.0)
+    if not (traced := list(filter(is_traced, inputs))):
+        return float(of_traced([]))
+    return ops.in_float64(of_traced, traced, ops.widest_dtype(), has_fft=all(data.domain.locator.periods))
 
 
-def _check_zero_means(model: Model, data: Dataset, spectra: list[np.ndarray]) -> None:
+def _check_zero_means(model: Model, data: Dataset, power: np.ndarray) -> None:
     """Raise if the average of any variable is implausibly far from the default mean of 0."""
     arrays = map(data.by_variable, (data.values, data.error_variance, data.is_known))
     for variable, (values, errors, is_known) in enumerate(zip(*arrays)):
         first = Places.of(data.domain.locator.cells_of(np.zeros(1, int)), variable)
-        variances = covariance_matrix(HOST, model, data.domain, first, spectra).item() + errors[is_known]
+        variances = covariance_matrix(HOST, model, data.domain, first, power).item() + errors[is_known]
         subject = "the values" if data.variable_axis is None else f"the values of variable {variable}"
         check_zero_mean(
             values[is_known], variances, subject, "give mean, or pass a Fit in place of its model"

@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from ..._domains.grid import Grid
 from ..._embedding.model_power import wave_vectors

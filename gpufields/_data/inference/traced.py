@@ -6,7 +6,6 @@ Eigenvalues are in the layout of `rfftn`.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -39,10 +38,6 @@ _MAX_EVALUATIONS = 2**24
 _IMAGE_TOLERANCE = 1e-12
 
 
-def spectral_models(model: Model, grid: Grid) -> list[Spectral]:
-    return [term.model for term in terms_of(model, grid.ndim) if isinstance(term, SpectralTerm)]
-
-
 def traced_in_spectrum(model: Spectral, grid: Grid) -> list[LibraryArray]:
     """The traced arrays among the model's `variance`, its `scale` and the result of its function."""
     with np.errstate(all="ignore"):
@@ -59,24 +54,24 @@ def spectral_eigenvalues(ops: ArrayOps, model: Spectral, grid: Grid) -> Array:
 
 
 def covariance_matrix(
-    ops: ArrayOps, model: Model, domain: Domain, places: Places, spectra: Sequence[Array]
+    ops: ArrayOps, model: Model, domain: Domain, places: Places, power: Array
 ) -> LibraryArray:
-    """The covariance matrix among `places`. `spectra` holds the `spectral_eigenvalues` of any such terms."""
+    """The covariance matrix among `places`. `power` sums the `spectral_eigenvalues` of any such terms."""
     xp, locator, cells = ops.xp, domain.locator, places.cells
+    terms = terms_of(model, domain.space_ndim).on_sphere(domain.sphere_radius)
     if variables_of(model) and traced_parameters(model):
-        terms = terms_of(model, domain.space_ndim).on_sphere(domain.sphere_radius)
         pairs = np.ix_(places.variable, places.variable)
         structures = [term for term in terms if isinstance(term, Structure)]
         if len(structures) < len(terms) or any(isinstance(x, Spectral) for x in all_parts(model)):
             raise ValueError("a model of several variables cannot have traced parameters and Spectral terms")
         return total(
             ops.asarray(x.matrix[pairs], "float64")
-            * covariance_matrix(ops, x.model, domain, Places.of(cells), ())
+            * covariance_matrix(ops, x.model, domain, Places.of(cells), power)
             for x in structures
         )
     if all(locator.periods) and not variables_of(model):
         grid = checked_grid(domain)
-        eigenvalues = total([_eigenvalues(ops, model, grid), *spectra])[None, ...] / grid.size
+        eigenvalues = (_eigenvalues(ops, model, grid) + power)[None, ...] / grid.size
         table = to_grid(ops, ops.complex(eigenvalues, 0 * eigenvalues), grid.shape, grid.shape)
         index = np.ravel_multi_index([x[:, None] - x for x in cells.T.astype(int)], grid.shape, mode="wrap")
         entries = xp.take(xp.reshape(table, (-1,)), ops.indices(index.ravel(), grid.size))
@@ -88,18 +83,18 @@ def covariance_matrix(
             "model parameters can be traced on a grid that is periodic on every axis, or on none"
         )
     lags = [ops.asarray((x[:, None] - x) * h, "float64") for x, h in zip(cells.T, locator.cell_size)]
-    return terms_of(model, domain.space_ndim).on_sphere(domain.sphere_radius).covariance(lags)
+    return terms.covariance(lags)
 
 
 def circulant_log_density(
-    ops: ArrayOps, model: Model, grid: Grid, residuals: Array, error_variance: Array, spectra: Sequence[Array]
+    ops: ArrayOps, model: Model, grid: Grid, residuals: Array, error_variance: Array, power: Array
 ) -> LibraryArray:
     """The log-density of `residuals` that fill a periodic grid, from their Fourier coefficients.
 
     Those are independent, with the eigenvalues as variances. The zero mode is ignored if the model has none.
     """
     xp, of_covariances = ops.xp, _eigenvalues(ops, model, grid)
-    eigenvalues = total([of_covariances, *spectra]) + error_variance
+    eigenvalues = of_covariances + power + error_variance
     may_vanish = np.zeros(eigenvalues.shape, bool)
     may_vanish.flat[0] = all(
         isinstance(term, SpectralTerm) and not term.model.zero_mode for term in terms_of(model, grid.ndim)

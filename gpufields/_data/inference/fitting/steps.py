@@ -7,7 +7,7 @@ units of the geometric mean of the entries `(i, i)` and `(j, j)`, each plus its 
 """
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from .objective import Score
 from .parameters import Parameters
