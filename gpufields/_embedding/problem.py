@@ -85,7 +85,8 @@ class Problem:
     @property
     def key(self) -> Hashable:
         """The cache key, which is equal for problems with the same plan."""
-        key = tuple(term.key for term in self.terms), self.domain, self.options, self.dtype, self.is_part
+        models = tuple(term.key for term in self.terms)
+        key = models, self.domain, self.options, self.dtype, self.is_part, self.is_open
         if not (customs := [term for term in self.terms if term.is_custom]):
             return key
         # A user's function can change while it stays the same object, so its values are part of the key.

@@ -56,6 +56,16 @@ def test_whatever_changes_the_factors_changes_the_key():
     assert gf.cache_info()[:2] == (0, len(changes))
 
 
+def test_a_plan_does_not_depend_on_what_the_library_has_cached_for_itself():
+    """The likelihood tabulates the covariance with a plan for `wide`, which has no layers."""
+    model = gf.Exponential(length=30)
+    grid, wide = (gf.Grid((3000, layers), periodic=(True, False)) for layers in (3, 5))
+    values = np.full(grid.shape, np.nan)
+    values[::100] = 1
+    gf.log_likelihood(model, grid, values, mean=0.0)
+    assert gf.Sampler(model, wide).report.method == "layered"
+
+
 def test_least_recently_used_goes_first():
     size = build(1, torus=30).report.memory
     gf.set_cache_limit(2 * size)
