@@ -24,7 +24,7 @@ from .._models.terms import Terms
 from .._multiscale.angular.family import harmonics_at, plan_angular, spectrum_of
 from .._multiscale.families.function import BoundedFunction, stacked_points
 from .._multiscale.families.parametric import Parametric, working_dtype
-from .._multiscale.families.planning import error_scale, held_bytes, plan_family
+from .._multiscale.families.planning import held_bytes, plan_family
 from .._multiscale.families.rows import rows_at
 from .._multiscale.families.spectra import is_spectral, plan_spectra, spectra_at, spectral_variance
 from .._operators.algebra import covariance_matrix, transposed
@@ -133,13 +133,8 @@ class Family(Drawer[AnyDomain, ArrayLike]):
             checked_mean = Mean.checked(0.0 if mean is None else mean, grid, (), self._ops, precision)
             options = Options(tol=self._tol)
             problem = Problem(Terms(()), grid, options, self._ops, precision, resources.max_memory)
-            plan = (
-                plan_angular
-                if grid.sphere_radius
-                else plan_spectra
-                if is_spectral(self._function)
-                else plan_family
-            )
+            on_grid = plan_spectra if is_spectral(self._function) else plan_family
+            plan = plan_angular if grid.sphere_radius else on_grid
             operator, report, variance = plan(self._function, problem)
             self._ops.settle()
         self._relative_error = report.covariance_error / (variance or 1.0)
@@ -199,7 +194,7 @@ class Family(Drawer[AnyDomain, ArrayLike]):
         return self._applied(self._checked_fields(x), "x", parameters, covariance_matrix)
 
     def _checked_parameters(self, parameters: Mapping[str, object]) -> dict[str, Array]:
-        return dict(zip(self._function.names, self._function.columns(self._ops, parameters)))
+        return self._function.columns(self._ops, parameters)
 
     def _for_batches(self, given: Mapping[str, object], count: int | None) -> tuple[dict[str, Array], int]:
         if "batch_size" in self._function.names:
@@ -263,11 +258,9 @@ class FamilySampler(Sampler[AnyDomain]):
             self._problem = problem_for(model, grid, Options(tol=self._tol), ops, dtype, resources.max_memory)
             if isinstance(planned, Parametric):
                 variance = self._problem.scale
-                scale = variance
-                if not report.stationary:
-                    scale = error_scale(
-                        planned.terms, to_numpy(planned.rows).astype(float), self._problem.grid
-                    )
+                # The error is relative to the sum of the terms' scales, which differs if one is fractional.
+                apart = (replace(self._problem, terms=Terms((term,))).scale for term in self._problem.terms)
+                scale = variance if report.stationary else sum(apart)
             elif isinstance(planned, Harmonics):
                 variance = scale = float(to_numpy(spectrum_of(model).variance))
             else:

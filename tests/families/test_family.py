@@ -48,6 +48,27 @@ def test_a_turning_volume():
     assert_exact_at(family, function, {"a": 4.1, "angle": 0.6}, tol=1e-6)
 
 
+MIXED = {
+    "swapped axes": lambda a: gf.Gaussian(length=(a, 3), angle=np.pi / 2) + gf.Exponential(length=(2, a)),
+    "aligned beside rotated": lambda a: (
+        gf.Gaussian(length=(a, a / 2), angle=0.4) + gf.Cauchy(alpha=2, beta=3, length=a) + gf.Cubic(length=a)
+    ),
+    "two fractional terms": lambda a: (
+        gf.FractionalBrownian(hurst=0.8, length=(a, 5))
+        + gf.FractionalBrownian(hurst=0.3, length=(3, 2), angle=a)
+    ),
+    "only white noise": lambda a: gf.Gaussian(length=(a / 1e3, a / 2e3), angle=a),
+    "rotated and never aliased": lambda a: gf.Gaussian(length=(9 + a, 9), angle=a),
+}
+
+
+@pytest.mark.parametrize("name", MIXED)
+def test_terms_that_take_different_routes(name):
+    family = gf.Family(MIXED[name], PLANE, {"a": (2, 8)})
+    for a in 2, 4.7, 8:
+        assert_exact_at(family, MIXED[name], {"a": a})
+
+
 @pytest.mark.parametrize("shape", [(1,), (2,), (1, 9), (8, 1), (3, 2, 3)])
 def test_thin_and_solid_grids(shape):
     family = gf.Family(gf.Matern, gf.Grid(shape), {"nu": (0.5, 2), "length": (1, 20)})

@@ -68,7 +68,7 @@ class BoundedFunction:
         _check_signature(function, list(bounds))
         return cls(function, tuple(bounds), tuple(_checked_pair(*item) for item in bounds.items()), domain)
 
-    def columns(self, ops: ArrayOps, parameters: Mapping[str, Any]) -> list[Array]:
+    def columns(self, ops: ArrayOps, parameters: Mapping[str, Any]) -> dict[str, Array]:
         """The validated values of each parameter, in the order of `names`.
 
         Untraced values are returned on the host. Abstract ones cannot raise, so they are NaN out of bounds.
@@ -76,9 +76,8 @@ class BoundedFunction:
         if set(parameters) != set(self.names):
             given = ", ".join(parameters) or "none"
             raise TypeError(f"this family takes the keywords {', '.join(self.names)}; got {given}")
-        return [
-            _checked_values(ops, parameters[name], name, pair) for name, pair in zip(self.names, self.bounds)
-        ]
+        pairs = zip(self.names, self.bounds)
+        return {name: _checked_values(ops, parameters[name], name, pair) for name, pair in pairs}
 
     def point(self, ops: ArrayOps, parameters: Mapping[str, Any]) -> dict[str, float]:
         """The parameters of one model, in order and as plain numbers."""
@@ -89,7 +88,7 @@ class BoundedFunction:
                     "pass it to the family's own sample or from_noise; otherwise call at outside the "
                     "transform, or detach() it"
                 )
-        columns = dict(zip(self.names, self.columns(ops, parameters)))
+        columns = self.columns(ops, parameters)
         for name, values in columns.items():
             if values.ndim:
                 raise TypeError(
@@ -172,9 +171,8 @@ def _checked_values(ops: ArrayOps, values: object, name: str, bounds: tuple[floa
         raise TypeError(f"{name} must be one array, not a list of traced numbers: stack them")
     given = as_real_array(values, name)
     low, high = bounds
-    slack = max(
-        ROUND_OFF_BY_ITEMSIZE.get(given.dtype.itemsize, 0), float(namespace(given).finfo(given.dtype).eps)
-    )
+    eps = float(namespace(given).finfo(given.dtype).eps)
+    slack = max(ROUND_OFF_BY_ITEMSIZE.get(given.dtype.itemsize, 0), eps)
     accepted = Range(low - slack * (abs(low) or high), high + slack * (abs(high) or -low))
     if not is_abstract(given):
         on_host = to_numpy(given).astype(float)
@@ -187,6 +185,5 @@ def _checked_values(ops: ArrayOps, values: object, name: str, bounds: tuple[floa
     ops.require_tracing("a parameter", given)
     given = ops.asarray(given, ops.widest_dtype())
     constant = ops.detached(given)
-    return (clip(constant, low, high) + (given - constant)) * ops.xp.where(
-        accepted.holds(constant), 1.0, math.nan
-    )
+    is_accepted = accepted.holds(constant)
+    return (clip(constant, low, high) + (given - constant)) * ops.xp.where(is_accepted, 1.0, math.nan)

@@ -8,7 +8,6 @@ The `Budget` divides `tol` into equal *shares*, one for each source of error.
 
 import itertools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -91,9 +90,8 @@ def _cheapest_layout(envelopes: list[Envelope], grid: Grid, budget: Budget) -> _
     if all(grid.periodic):
         whole = (TermPlan(envelope, maker and maker(math.inf)) for envelope, maker in zip(envelopes, makers))
         return _Layout(tuple(whole), grid.shape, ())
-    supports = [
-        each.extents * each.length.high for each in envelopes if isinstance(each.kind, CompactProfile)
-    ]
+    compact = [each for each in envelopes if isinstance(each.kind, CompactProfile)]
+    supports = [each.extents * each.length.high for each in compact]
     proportions = [each.extents / each.extents.max() for each, maker in zip(envelopes, makers) if maker]
 
     def layout(padding: float) -> _Layout:
@@ -103,11 +101,8 @@ def _cheapest_layout(envelopes: list[Envelope], grid: Grid, budget: Budget) -> _
         needs_torus = any(term.mixture is None or term.mixture.needs_torus for term in terms)
         return _Layout(terms, torus if needs_torus else None, _band_widths(terms, grid, budget))
 
-    padding, best = 2.0, layout(2.0)
-    while (
-        best.band_widths
-        and math.prod(n + padding * min(map(min, proportions)) for n in grid.shape) < best.cost
-    ):
+    padding, best, least_share = 2.0, layout(2.0), min(map(min, proportions), default=1)
+    while best.band_widths and math.prod(n + padding * least_share for n in grid.shape) < best.cost:
         padding *= _PADDING_GROWTH
         best = min(best, layout(padding), key=lambda option: option.cost)
     return best
@@ -139,7 +134,7 @@ def _skew(envelope: Envelope) -> float:
 
 
 def plan_family(function: BoundedFunction, problem: Problem) -> tuple[Parametric, Report, float]:
-    """The operator on the device, the report, and the `error_scale` over all the trial points.
+    """The operator on the device, the report, and the scale of its error: see `_largest_scale`.
 
     The operator holds the first trial's parameters, which each draw replaces.
     """
@@ -158,7 +153,7 @@ def plan_family(function: BoundedFunction, problem: Problem) -> tuple[Parametric
     # One share is for the torus's periodic images, and one for treating the narrowest Gaussians as white
     # noise.
     error = (MIXTURE_SHARES + 2) * budget.share + sum(axis.error for axis in axes)
-    relative_error, largest = budget.gain * error + ROUND_OFF, error_scale(layout.terms, rows, grid)
+    relative_error, largest = budget.gain * error + ROUND_OFF, _largest_scale(envelopes, rows, grid)
     details = [f"band of {' x '.join(str(len(x.weights)) for x in axes)} waves"] if axes else []
     report = Report(
         method="mixture",
@@ -206,22 +201,18 @@ def _operator(problem: Problem, rows: np.ndarray, layout: _Layout, axes: list[Ba
     frequencies = Frequencies(layout.torus, even, quadrature)
     terms = [FamilyTerm(HOST, plan, frequencies, rows[:, k]) for k, plan in enumerate(layout.terms)]
     plans = tuple(term.with_shared_tables() for term in terms)
-    n_gaussians = max(
-        (x.weights.shape[1] for term in terms for x in (term.parts.narrow, term.parts.wide) if x), default=0
-    )
+    groups = [group for term in terms for group in (term.parts.narrow, term.parts.wide) if group]
+    n_gaussians = max((group.weights.shape[1] for group in groups), default=0)
     placeholders = map_arrays(lambda x: ops.asarray(x, problem.dtype), (torus, band, planes))
     tables = map_arrays(lambda x: ops.asarray(x, working), (plans, frequencies, rows))
     return Parametric(shape, *placeholders, *tables, n_gaussians)
 
 
-def error_scale(terms: Sequence[TermPlan], rows: np.ndarray, grid: Grid) -> float:
-    """The quantity to which the error bound is relative, for the largest of the models in `rows`.
-
-    It is the variance plus the fractional terms' largest variograms.
-    """
+def _largest_scale(envelopes: list[Envelope], rows: np.ndarray, grid: Grid) -> float:
+    """The maximum, over the `rows`, of the variance plus the fractional terms' largest variograms."""
     diagonals = np.array(list(itertools.product(*((n - 1, 1 - n) for n in grid.shape))))
     scales = np.zeros((len(rows), 1))
-    for k, envelope in enumerate(term.envelope for term in terms):
+    for k, envelope in enumerate(envelopes):
         parameters = TermParameters.of(rows[:, k], grid.ndim)
         if envelope.kind == "fractional":
             scaled = diagonals @ parameters.scaling(np.array(grid.spacing))

@@ -162,7 +162,8 @@ class Expansion:
                 break
             # Give up at once if the orders that will be needed are beyond the limits.
             worst = int(np.argmax(errors))
-            orders = [n * _growth(*each, budget) for n, *each in zip(self.orders, earlier_errors, errors)]
+            per_axis = zip(self.orders, earlier_errors, errors)
+            orders = [order * _growth(earlier, error, budget) for order, earlier, error in per_axis]
             orders[worst] = max(orders[worst], 2 * self.orders[worst])
             if max(orders) > _MAX_ORDER or (n_nodes := math.prod(maps.counts(orders))) > _MAX_NODES:
                 raise Rejected("its spectra change too quickly with the parameters")
