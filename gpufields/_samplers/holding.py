@@ -37,6 +37,9 @@ class MapHolder(Placed, Generic[AnyDomain]):
     #: The field map as stored, which may hold sealed or live arrays. Draws use `_map`, which resolves both.
     _held_map: FieldMap
     _grid: AnyDomain
+    #: The shape and precision of a field. A posterior knows them before it has built its map.
+    _shape: Shape
+    _dtype: np.dtype
     #: Whether the user gave a mean. Only then may an optimiser change it.
     _has_mean: bool
     _report: Report | None = None
@@ -48,7 +51,7 @@ class MapHolder(Placed, Generic[AnyDomain]):
     #: The cached result of sealing `_held_map` for JAX.
     _sealed_map: FieldMap | None = None
     #: The attributes that a rebuilt copy keeps. JAX recompiles whenever one of them changes.
-    _static: ClassVar[tuple[str, ...]] = ("_grid", "_resources", "_has_mean", "_is_live")
+    _static: ClassVar[tuple[str, ...]] = ("_grid", "_shape", "_dtype", "_resources", "_has_mean", "_is_live")
 
     @property
     def grid(self) -> AnyDomain:
@@ -58,7 +61,7 @@ class MapHolder(Placed, Generic[AnyDomain]):
     @property
     def shape(self) -> Shape:
         """The shape of one field: the grid's, after an axis for the variables if there are several."""
-        return (*self._held_map.variables, *self._grid.shape)
+        return self._shape
 
     @property
     def report(self) -> Report:
@@ -68,7 +71,7 @@ class MapHolder(Placed, Generic[AnyDomain]):
     @property
     def dtype(self) -> np.dtype:
         """The precision of the fields."""
-        return np.dtype(self._held_map.dtype)
+        return self._dtype
 
     @property
     def noise_size(self) -> int:
@@ -108,6 +111,7 @@ class MapHolder(Placed, Generic[AnyDomain]):
         """
         computed = [x for x in arrays(field_map) if is_traced(x) and all(x is not own for own in live)]
         self._held_map, self._is_live = field_map, bool(live)
+        self._shape, self._dtype = (*field_map.variables, *self._grid.shape), np.dtype(field_map.dtype)
         self._sources = Sources([*computed, *copied], live)
         self._handle = self._resources.backend.handle_for(self, field_map.dtype, (*live, *computed))
 

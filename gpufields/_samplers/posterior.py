@@ -74,7 +74,7 @@ class Posterior(Drawer[AnyDomain, Never]):
 
     _progress = _counts_steps = _is_plain = False
     #: The attributes that JAX treats as fixed structure, and copies when it rebuilds the sampler.
-    _static = (*Drawer._static, "_shape", "_dtype", "_batch_shape")  # noqa: SLF001
+    _static = (*Drawer._static, "_batch_shape")  # noqa: SLF001
 
     def __init__(self, data: Data, progress: bool, kriging: Kriging | None = None) -> None:
         self._progress = checks.flag(progress, "progress")
@@ -102,25 +102,12 @@ class Posterior(Drawer[AnyDomain, Never]):
     def _held_map(self) -> Conditioned:  # type: ignore[override]
         """The stored field map. `_map` is this map with the current values of any PyTorch parameters."""
         with self._resources.setting_up():
-            _ = self._kriging.blank  # the posterior for values of 0, which is built on first use
-        with (
-            self._ops.scope(),
-            threads.limited(self._resources.workers),
-            ticking("solver", self._counts_steps),
-        ):
+            _ = self._kriging.blank  # the posterior without its values, which is built on first use
+        counter = ticking("solver", self._counts_steps)
+        with self._ops.scope(), threads.limited(self._resources.workers), counter:
             held = posterior_map(self._kriging, self._data.field_map.mean, self._data.values)
             self._ops.settle()
         return held
-
-    @property
-    def shape(self) -> Shape:
-        """The shape of one field: the grid's, after an axis for the variables if there are several."""
-        return tuple(self._shape)
-
-    @property
-    def dtype(self) -> np.dtype:
-        """The precision of the fields."""
-        return np.dtype(self._dtype)
 
     @functools.cached_property
     def report(self) -> Report:
@@ -331,11 +318,10 @@ class Posterior(Drawer[AnyDomain, Never]):
         return result
 
     def _on_device(self, x: Array) -> Array:
-        return self._ops.asarray(x, self._data.field_map.dtype)
+        return self._ops.asarray(x, self.dtype.name)
 
     def _with_live_values(self, field_map: FieldMap) -> FieldMap:
         """Reread the values that are PyTorch parameters, which an optimiser may have changed."""
         assert isinstance(field_map, Conditioned)
-        return replace(
-            field_map, values=tuple(self._ops.asarray(x, field_map.dtype) for x in field_map.values)
-        )
+        values = tuple(self._ops.asarray(x, field_map.dtype) for x in field_map.values)
+        return replace(field_map, values=values)

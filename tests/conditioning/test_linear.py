@@ -142,6 +142,13 @@ def test_rays_that_a_large_raster_nearly_determines_take_few_steps(force):
     assert_close(posterior.mean, expected, 1e-7)
 
 
+def test_observations_that_are_almost_all_noise(solver):
+    prior, (matrix, values, _) = gf.Sampler(MODEL, GRID), observations(GRID.size)
+    errors = 1e4 * abs(matrix).sum(axis=1) ** 2
+    posterior = prior.condition_on_linear(matrix, values, error_variance=errors)
+    assert_posterior(posterior, *solved(*implied(prior), matrix, values, errors))
+
+
 def test_a_large_linear_operator_is_given_flat_vectors(force):
     weights, prior = np.linspace(1, 2, 72), gf.Sampler(MODEL, GRID)
     force(piece_size=1000)

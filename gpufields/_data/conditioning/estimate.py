@@ -1,5 +1,4 @@
-"""A Monte Carlo estimate of the kriging variance, with its standard error, for when the exact one is too
-slow.
+"""A Monte Carlo estimate of the kriging variance and its standard error, for when the exact one is too slow.
 
 A conditional draw minus the kriging mean is a sample of the *full* kriging error. Kriging from a few
 neighbours has a larger, *local* error, whose variance is exact and cheap. The local error is the full error
@@ -47,9 +46,8 @@ def estimate(
     sums = ops.zeros((2, len(index)), ops.widest_dtype())
     with counted(count, "fields", progress) as done:
         for batch in draws(errors):
-            full, local = (
-                xp.astype(x, sums.dtype) for x in (batch[:, : len(index)], batch[:, -len(index) :])
-            )
+            batch = xp.astype(batch, sums.dtype, copy=False)
+            full, local = batch[:, : len(index)], batch[:, -len(index) :]
             sums = sums + xp.stack([xp.sum(full**2, axis=0), xp.sum((local - full) ** 2, axis=0)])
             done(batch.shape[0])
     full, excess = to_numpy(sums).astype(float) / count

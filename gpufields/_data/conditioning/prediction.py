@@ -118,7 +118,7 @@ def is_mean_direct(kriging: Kriging) -> bool:
 def kriged_field(kriging: Kriging, residual: np.ndarray) -> np.ndarray:
     """`c(x) w + f(x) b` at each entry of a flat field, for each row of `residual`, by the dense factor."""
     system, layout, size = kriging.system, kriging.layout, kriging.size
-    kriging.problem.reserve(HOST, 3 * 8 * size * len(residual), "the kriging mean")
+    kriging.problem.reserve(HOST, 2 * 8 * size * len(residual), "the kriging mean")
     if len(system.sites) <= _MAX_FEW_SITES and size < _MIN_ENTRIES_FOR_BOXES:
         # Evaluating the covariances is most of the work of both maps, so one pass serves both.
         field, variance = krige(kriging, residual, *layout.located(np.arange(size)))

@@ -38,9 +38,8 @@ def read_drift(
         raise ValueError(f"drift must be given at these points too, with shape ({rows}, {columns})")
     if not (columns or is_pair or at_points is None):
         raise ValueError(_NO_EARLIER_DRIFT)
-    return on_grid, read_drift_at_points(
-        np.zeros((rows, 0)) if at_points is None else at_points, rows, columns
-    )
+    at_points = np.zeros((rows, 0)) if at_points is None else at_points
+    return on_grid, read_drift_at_points(at_points, rows, columns)
 
 
 def read_drift_on_grid(drift: object, grid: Domain, earlier: np.ndarray | None = None) -> np.ndarray:
@@ -76,9 +75,8 @@ def _in_grid_order(on_grid: Any, grid: Domain) -> Any:
 def read_drift_at_points(drift: object, rows: int, columns: int) -> np.ndarray:
     """The drift with shape `(rows, columns)`. A single row or column may be given as a flat array."""
     values = checks.host_array(drift, "drift")
-    if values.shape != (rows, columns) and not (
-        values.ndim < 2 and values.size == rows * columns and 1 in (rows, columns)
-    ):
+    is_flat = values.ndim < 2 and values.size == rows * columns and 1 in (rows, columns)
+    if values.shape != (rows, columns) and not is_flat:
         raise ValueError(f"drift at the points must have shape ({rows}, {columns}), got {values.shape}")
     values = values.reshape(rows, columns)
     refuse(~np.isfinite(values).all(axis=1), "drift is NaN or infinite in {}: drop or correct them")

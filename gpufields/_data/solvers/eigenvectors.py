@@ -71,10 +71,8 @@ class ModalRoot(Operator):
     def _filtered(self, ops: ArrayOps, rows: Array, gains: Array, is_single: bool) -> Array:
         """`V diag(gains) Vᵀ x` for each row `x`."""
         xp, dtype = ops.xp, ops.xp.float32 if is_single else rows.dtype
-        fields = xp.reshape(rows, (rows.shape[0], *(basis.shape[1] for basis in self.bases)))
-        fields, bases, gains = map_arrays(
-            lambda x: xp.astype(x, dtype, copy=False), (fields, self.bases, gains)
-        )
+        rows, bases, gains = map_arrays(lambda x: xp.astype(x, dtype, copy=False), (rows, self.bases, gains))
+        fields = xp.reshape(rows, (rows.shape[0], *(basis.shape[1] for basis in bases)))
         modes = along_each_axis(ops, bases, fields) * gains
         return flat(along_each_axis(ops, [basis.T for basis in bases], modes))
 

@@ -46,14 +46,15 @@ class Regressions:
         `done` is called with the number of further neighbourhoods that are ready.
         """
         # On a grid most neighbourhoods are translates of each other, so each pattern is solved only once.
-        _, firsts, pattern, counts = np.unique(self.digests(index), True, True, True)
-        weights, parts = np.empty(index.shape), list(slabs(len(firsts), index.shape[1] ** 2))
-        solved = threads.mapped(
-            lambda part: self._last_columns(index[firsts[part]]), parts, self.covariance.workers
-        )
-        for columns, part in zip(solved, parts):
-            weights[firsts[part]] = columns
-            done(int(counts[part].sum()))
+        _, firsts, pattern, counts = np.unique_all(self.digests(index))
+        weights = np.empty(index.shape)
+
+        def solve(part: slice) -> int:
+            weights[firsts[part]] = self._last_columns(index[firsts[part]])
+            return int(counts[part].sum())
+
+        for count in threads.mapped(solve, slabs(len(firsts), index.shape[1] ** 2), self.covariance.workers):
+            done(count)
         for part in slabs(*index.shape):
             weights[part] = weights[firsts[pattern[part]]]
         variance = 1 / weights[:, -1]
