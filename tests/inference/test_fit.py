@@ -169,6 +169,12 @@ def test_anisotropy_comes_back_with_its_longest_axis_first(method):
     )
 
 
+def test_a_wrong_angle_is_only_a_hint_for_axes_in_different_units():
+    points, values = survey(gf.Exponential(length=(3e4, 2)), 80, sides=(2e5, 10))
+    plain, rotated = (gf.fit(gf.Exponential(length=(1, 1), angle=x), points, values) for x in (0, 0.7))
+    assert rotated.log_likelihood == pytest.approx(plain.log_likelihood, abs=0.1)
+
+
 @pytest.mark.slow
 def test_thin_dipping_layers():
     axes = gf.orientation(30, 2, 0)

@@ -3,7 +3,6 @@
 *Repeats* are measurements at one location. Their differences reveal the variance of the measurement error.
 """
 
-import functools
 from dataclasses import replace
 
 import numpy as np
@@ -20,8 +19,6 @@ MAX_EXACT_DATA = 2500
 _ROUND_OFF = 1e-13
 #: Standardised variables count as linearly dependent if a unit combination has a smaller variance than this.
 _MIN_INDEPENDENT_SHARE = 1e-6
-#: The starting correlations between variables are the sample correlations, shrunk by this fraction.
-_SHRINKAGE = 0.02
 #: The error variance is fitted by default from this number of repeats on. Fewer are more likely mistakes.
 _MIN_REPEATS = 10
 #: A given error variance is refused if repeats scatter by more than this multiple of its square root.
@@ -79,13 +76,6 @@ class FitData:
 
     def __len__(self) -> int:
         return len(self.observations)
-
-    @functools.cached_property
-    def covariance(self) -> np.ndarray:
-        """A positive definite starting value for the covariance matrix between the variables."""
-        rows = np.nan_to_num(self.dataset.by_variable(self.residuals.values))
-        rows *= np.sqrt(self.variances / (rows**2).sum(axis=1))[:, None]
-        return np.asarray((1 - _SHRINKAGE) * rows @ rows.T + _SHRINKAGE * np.diag(self.variances))
 
     def check_independent(self) -> None:
         """Raise if error-free variables are linearly dependent, as the likelihood then has no maximum."""

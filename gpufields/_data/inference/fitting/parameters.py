@@ -124,6 +124,15 @@ class Parameters:
     def model(self) -> Model:
         return self._assembled([self.structure(k) for k in range(len(self._structures))], self.matrices)
 
+    def unrotated(self) -> Self:
+        """A copy in which each term that is free to rotate in every plane lies along the coordinate axes."""
+        point, terms = self.at(np.where(self.kinds == "angle", 0, self.values)), list(self.terms)
+        for index, term in enumerate(terms if "angle" in self.free else ()):
+            if has_several_lengths(term) and not (self._has_product and math.inf in term.length):
+                terms[index] = dataclasses.replace(term, angle=0, rotation=None)
+        point.terms = tuple(terms)
+        return point
+
     def canonical(self) -> Self:
         """The same point, with each term's longest axis first and interchangeable terms in the user's order.
 
@@ -162,7 +171,7 @@ class Parameters:
             if each.term != index or each.kind in ("matrix", "error_variance"):
                 continue
             if each.kind == "angle":
-                skew[each.axes] = each.value - value
+                skew[each.axes] = term.angle - value
             elif each.kind == "length":
                 lengths[each.axes] = value
                 keywords["length"] = lengths if isinstance(term.length, tuple) else value

@@ -92,8 +92,9 @@ def multistart(objective: Objective, given: Parameters) -> Score:
     is_scaled, count = "variance" in given.free, _DESCENTS + sum(len(lengths_of(x)) for x in given.terms)
     scores = [objective.score(start, derivatives=False) for start in starts(given)]
     scores.sort(key=attrgetter("scaled_loss" if is_scaled else "loss"))
-    chosen = (x.parameters.values * x.factor ** (given.is_absolute & is_scaled) for x in scores[:count])
-    return min((descend(objective, given.at(values), ROUGH_TOLERANCE) for values in chosen), key=_loss)
+    powers = given.is_absolute & is_scaled
+    chosen = (x.parameters.at(x.parameters.values * x.factor**powers) for x in scores[:count])
+    return min((descend(objective, start, ROUGH_TOLERANCE) for start in chosen), key=_loss)
 
 
 def past_local_optima(objective: Objective, best: Score) -> Score:

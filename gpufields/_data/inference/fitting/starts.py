@@ -31,6 +31,7 @@ def starts(given: Parameters) -> Iterator[Parameters]:
     a periodogram, the peak of its likelihood is only about `2π / diameter` wide.
     """
     yield given
+    given = given.unrotated()
     generator, n_lengths = np.random.default_rng(0), max(sum(len(lengths_of(x)) for x in given.terms), 1)
     spacings, diameters = np.transpose(
         [(h, math.hypot(*x)) for h, x in map(given.spacing_and_extent, given.terms)]
@@ -81,7 +82,7 @@ def _with_shares(start: Parameters, shares: np.ndarray) -> Parameters:
     variograms = [start.structure(k, values).variogram(data.extent / 2) or 1 for k in range(len(weights))]
     weights = weights / weights.sum() / variograms
     for k in np.flatnonzero(is_variance & start.is_absolute):
-        each = start.members[k]
-        own = values[k] if each.kind == "variance" else 1
-        values[k] = own * weights[start.structure_of[each.term]] * data.covariance[each.axes]
+        each, (i, j) = start.members[k], start.members[k].axes
+        own = values[k] if each.kind == "variance" else i == j  # the variables start uncorrelated
+        values[k] = own * weights[start.structure_of[each.term]] * data.variances[i]
     return start.at(values)
