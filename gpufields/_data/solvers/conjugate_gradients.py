@@ -144,7 +144,7 @@ class ConjugateGradients(Solver):
             curvature = xp.sum(state.direction * image, axis=1, keepdims=True)
             length = xp.where(is_active, state.energy / xp.where(curvature > 0, curvature, xp.nan), 0.0)
             residual, energy, gradient = self._preconditioned(ops, state.residual - length * image)
-            beta = xp.where(is_active, energy / xp.where(is_active, state.energy, 1.0), 0.0)
+            beta = energy / xp.where(is_active, state.energy, xp.inf)
             progress.tick()
             return _State(
                 state.weights + length * state.direction,
@@ -156,7 +156,7 @@ class ConjugateGradients(Solver):
         first = _State(0 * residual, residual, gradient, energy)
         last = ops.repeat(step, first, lambda state: xp.any(state.energy > goal), _max_steps())
         has_converged = last.energy <= goal
-        if not ops.traces and xp.any(xp.isfinite(goal) & ~has_converged):
+        if not (ops.traces or xp.all(has_converged)) and xp.any(xp.isfinite(goal) & ~has_converged):
             raise ConvergenceError(_not_converged(precision_of(rows)))
         return last.weights * xp.where(has_converged, size, xp.nan)
 
