@@ -9,12 +9,13 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from ._backends import operand_for, owner_of
 from ._data.inference.dataset import read_dataset
+from ._data.inference.lag_means import grid_mean, pair_means
 from ._data.inference.spectra import degree_averages, shell_averages
 from ._data.inference.variograms import DEFAULT_LAG_SHARE, Bins, binned
 from ._domains.base import Domain
@@ -26,7 +27,6 @@ from ._support.arguments.types import ArrayLike
 from ._support.arrays import (
     Array,
     LibraryArray,
-    along,
     as_real_array,
     device_scope,
     is_abstract,
@@ -47,13 +47,9 @@ __all__ = [
     "variogram",
 ]
 
-#: The number of values in each partial sum when CuPy averages over a grid.
-_VALUES_PER_PARTIAL_SUM = 2**12
 #: `covariance` rejects its default mean of 0 if the fields' average is more standard deviations away than
 #: this.
 _MAX_DEVIATIONS = 4
-#: An elementwise function of the values z(x + h) and z(x) at the two ends of each pair of points.
-_PairFunction: TypeAlias = Callable[[Array, Array], Array]
 
 
 def variogram(fields: ArrayLike, grid: Grid, lags: ArrayLike) -> LibraryArray:
@@ -83,7 +79,7 @@ def variogram(fields: ArrayLike, grid: Grid, lags: ArrayLike) -> LibraryArray:
     >>> gf.stats.variogram([0.0, 1.0, 3.0], gf.Grid(3), [[1], [2]])
     array([1.25, 4.5 ])
     """
-    return _pair_means(_on_grid(fields, grid), grid, lags, _half_squared_difference)
+    return pair_means(_on_grid(fields, grid), grid, lags, _half_squared_difference)
 
 
 def covariance(fields: ArrayLike, grid: Grid, lags: ArrayLike, mean: ArrayLike | None = None) -> LibraryArray:
@@ -122,7 +118,7 @@ def covariance(fields: ArrayLike, grid: Grid, lags: ArrayLike, mean: ArrayLike |
     values, mean = _on_grid(fields, grid), as_real_array(unlabelled(mean), "mean")
     checks.broadcasts(np.shape(mean), values.shape, "mean")
     centred = pointwise("centred", lambda z, mean: z - operand_for(z, mean, "mean"), values, mean)
-    return _pair_means(centred, grid, lags, operator.mul)
+    return pair_means(centred, grid, lags, operator.mul)
 
 
 def _default_mean(fields: Array, grid: Grid) -> float:
@@ -138,7 +134,7 @@ def _default_mean(fields: Array, grid: Grid) -> float:
         present = ~xp.isnan(values)
         filled = xp.where(present, values, 0.0)
         terms = xp.astype(present, values.dtype), filled, filled**2
-        count, total, squares = (float(xp.sum(_grid_mean(term, grid))) for term in terms)
+        count, total, squares = (float(xp.sum(grid_mean(term, grid))) for term in terms)
     # The test is average² > _MAX_DEVIATIONS² * variance, rearranged to avoid cancellation.
     if (1 + _MAX_DEVIATIONS**2) * total**2 > _MAX_DEVIATIONS**2 * squares * count:
         raise ValueError(
@@ -370,84 +366,5 @@ def _with_nan_for_missing(fields: object) -> Array:
     return values.filled(math.nan) if np.ma.isMaskedArray(values) else values
 
 
-def _checked_lags(lags: object, grid: Grid) -> np.ndarray:
-    """The lags as integers of shape `(k, ndim)`, or `(ndim,)` for a single lag."""
-    cells = checks.host_array(lags, "lags")
-    if grid.ndim == 1 and cells.shape[-1:] != (1,):
-        cells = cells[..., None]
-    if cells.ndim not in (1, 2) or cells.shape[-1] != grid.ndim or not cells.size:
-        raise ValueError(f"lags must have shape (k, {grid.ndim}), got {cells.shape}")
-    if not ((cells == np.rint(cells)) & (abs(cells) < grid.shape)).all():
-        raise ValueError(f"lags must be whole numbers of cells, shorter than the grid's shape {grid.shape}")
-    return cells.astype(int)
-
-
 def _half_squared_difference(a: Array, b: Array) -> Array:
     return (a - b) ** 2 / 2
-
-
-def _pair_means(fields: Array, grid: Grid, lags: object, function: _PairFunction) -> Array:
-    """The mean of `function(z(x + h), z(x))` over all pairs of non-missing grid values, for each lag h."""
-    batch_shape(fields, grid)
-    xp, cells = namespace(fields), _checked_lags(lags, grid)
-    if library(fields) == "jax":  # slicing would make JAX recompile for each lag
-        return owner_of(fields).ops.compiled(_means_by_rolling)((function, Grid(grid.shape)), fields, cells)
-
-    def ends(x: Array, lag: np.ndarray) -> tuple[LibraryArray, LibraryArray]:
-        """The views x(p + lag) and x(p), over all points p for which both lie in the grid."""
-        far = (slice(max(k, 0), n + min(k, 0)) for k, n in zip(lag.tolist(), grid.shape))
-        near = (slice(max(-k, 0), n + min(-k, 0)) for k, n in zip(lag.tolist(), grid.shape))
-        return x[(..., *far)], x[(..., *near)]
-
-    def mean_of_present(present: Array, filled: Array, lag: np.ndarray) -> LibraryArray:
-        return _mean_where(xp.logical_and(*ends(present, lag)), function(*ends(filled, lag)), grid)
-
-    with device_scope(fields):
-        present = ~xp.isnan(fields)
-        has_concrete_values = not is_traced(present) and library(present) != "dask"
-        if has_concrete_values and xp.all(present):
-            means = [_grid_mean(function(*ends(fields, lag)), grid) for lag in np.atleast_2d(cells)]
-        else:
-            filled = xp.where(present, fields, 0.0)  # before any arithmetic, so that gradients stay finite
-            means = [mean_of_present(present, filled, lag) for lag in np.atleast_2d(cells)]
-        return xp.stack(means, axis=-1) if cells.ndim == 2 else means[0]
-
-
-def _means_by_rolling(constants: tuple[_PairFunction, Grid], fields: Array, cells: Array) -> Array:
-    """`_pair_means` for JAX: shift with `roll` and mask the wrapped pairs, so no shape depends on the lag."""
-    (function, grid), xp = constants, namespace(fields)
-    present, axes = ~xp.isnan(fields), tuple(range(-grid.ndim, 0))
-    filled = xp.where(present, fields, 0.0)
-
-    def at_lag(lag: Array) -> LibraryArray:
-        is_pair = present & xp.roll(present, -lag, axis=axes)
-        for axis in axes:
-            far = along(xp.arange(grid.shape[axis]) + lag[axis], fields.ndim + axis, fields.ndim)
-            is_pair &= (far >= 0) & (far < grid.shape[axis])
-        return _mean_where(is_pair, function(xp.roll(filled, -lag, axis=axes), filled), grid)
-
-    return at_lag(cells) if cells.ndim == 1 else xp.moveaxis(owner_of(fields).ops.map(at_lag, cells), 0, -1)
-
-
-def _mean_where(is_counted: Array, values: Array, grid: Grid) -> LibraryArray:
-    """The mean over the grid's axes of the values where `is_counted` is true, or NaN if it never is."""
-    xp = namespace(values)
-    share = _grid_mean(xp.astype(is_counted, values.dtype), grid)
-    mean = _grid_mean(xp.where(is_counted, values, 0.0), grid) / xp.where(share > 0, share, 1.0)
-    return xp.where(share > 0, mean, math.nan)
-
-
-def _grid_mean(x: LibraryArray, grid: Grid) -> LibraryArray:
-    """The mean over the last `grid.ndim` axes."""
-    if library(x) != "cupy":
-        return namespace(x).mean(x, axis=tuple(range(-grid.ndim, 0)))
-    # CuPy assigns one thread block per output value, which would leave the GPU nearly idle. To avoid that,
-    # many partial sums are computed first.
-    leading, points = x.shape[: -grid.ndim], math.prod(x.shape[-grid.ndim :])
-    flat, n_sums = x.reshape(*leading, points), points // _VALUES_PER_PARTIAL_SUM
-    partial_sums = (
-        flat[..., : n_sums * _VALUES_PER_PARTIAL_SUM]
-        .reshape(*leading, n_sums, _VALUES_PER_PARTIAL_SUM)
-        .sum(axis=-1)
-    )
-    return (partial_sums.sum(axis=-1) + flat[..., n_sums * _VALUES_PER_PARTIAL_SUM :].sum(axis=-1)) / points
