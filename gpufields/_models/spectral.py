@@ -64,9 +64,8 @@ class Spectral(Model):
     1.0
     """
 
-    function: Callable[[LibraryArray], ArrayLike] = field(
-        hash=False
-    )  # it may be unhashable, as traced values are
+    # The function may be unhashable, and so are traced values.
+    function: Callable[[LibraryArray], ArrayLike] = field(hash=False)
     zero_mode: bool = True
     variance: Real | None = field(default=None, kw_only=True, hash=False)
     scale: Real = field(default=1.0, kw_only=True, hash=False)

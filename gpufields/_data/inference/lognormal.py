@@ -122,7 +122,7 @@ def _logarithm(relative: np.ndarray) -> np.ndarray:
 
 
 def _problem(model: Model, grid: Grid) -> Problem:
-    return Problem(terms_of(model, grid.ndim), grid, Options(), HOST)
+    return Problem(terms_of(model, grid.ndim), grid, Options(), HOST, is_open=True)
 
 
 def _require_one_variable(further_axes: int) -> None:
