@@ -100,11 +100,12 @@ class Block:
     """The block of columns that starts at `first`, with the field and the column that each lane holds."""
 
     def __init__(self, task: Columns, first: Value) -> None:
-        self.stored, self.rows, lanes = task.amplitudes, task.layout.rows, task.work.lanes
+        #: The array of amplitudes, and the offset in it of each row.
+        self.stored, self.rows = task.amplitudes, task.layout.rows
+        lanes, width = task.work.lanes, task.layout.columns.shape[0]
         fields, columns, sources = (Pointer.on_stack(INDEX, lanes) for _ in range(3))
-        stored, width = task.amplitudes, task.layout.columns.shape[0]
         field, column = Variable(task.first_field + first // width), Variable(first % width)
-        field_stride = where(stored.shape[0] > 1, stored.strides[0], 0)
+        field_stride = where(self.stored.shape[0] > 1, self.stored.strides[0], 0)
         for lane in loop(0, lanes):
             fields[lane], columns[lane] = field.get(), column.get()
             sources[lane] = field.get() * field_stride + task.layout.columns[column.get()]
@@ -153,7 +154,7 @@ def from_seed(matrix: Pointer, task: Columns, states: Pointer, offset: Value, *,
 
     `states` is from `noise.states_of`, and `offset` is the counter of the first pair of normals. If the
     matrix is streamed, each block is stored while the next block's noise is generated, so that the processor
-    computes while it waits for memory.
+    computes while it waits for memory. `kind` is `Block`, or its subclass for a long line.
     """
     lines, is_streamed = VectorLines(task.work), task.is_streamed.differs(0)
     for column in loop(task.first, task.stop, lines.lanes):
@@ -248,8 +249,9 @@ def _transform_block(lines: VectorLines, matrix: Pointer, column: Value, end: Va
 
     Zeros take the place of the columns from `end` on, and of the rows that the matrix lacks.
     """
-    for row, start in _rows(matrix, column):
-        pairs = (start.vector_before(2 * end, 2 * column + at) for at in (0, lines.lanes))
+    for row in loop(0, matrix.shape[0]):
+        prefetch_block(matrix.part(row + PREFETCH_ROWS) + 2 * column)
+        pairs = (matrix.part(row).vector_before(2 * end, 2 * column + at) for at in (0, lines.lanes))
         lines[row] = Complex.from_pairs(*pairs)
     lines.clear(matrix.shape[0], plan.length)
     lines.transform(plan)
@@ -257,9 +259,9 @@ def _transform_block(lines: VectorLines, matrix: Pointer, column: Value, end: Va
 
 def _store_block(matrix: Pointer, lines: VectorLines, column: Value, end: Value, plan: Schedule) -> None:
     """Store the transformed `lines` in the block at `column`, except for the columns from `end` on."""
-    for row, start in _rows(matrix, column):
+    for row in loop(0, matrix.shape[0]):
         for at, vector in zip((0, lines.lanes), lines[plan.places[row]].pairs()):
-            start.store_before(2 * end, 2 * column + at, vector)
+            matrix.part(row).store_before(2 * end, 2 * column + at, vector)
 
 
 def _stream_block(
@@ -279,13 +281,6 @@ def _store_or_stream_block(matrix: Pointer, lines: VectorLines, column: Value, t
             end_streaming()
         with into_the_cache:
             _store_block(matrix, lines, column, task.stop, task.plan)
-
-
-def _rows(matrix: Pointer, column: Value) -> Iterator[tuple[Value, Pointer]]:
-    """Emit a loop over the rows that yields each one's index and address, and prefetches a later row."""
-    for row in loop(0, matrix.shape[0]):
-        prefetch_block(matrix.part(row + PREFETCH_ROWS) + 2 * column)
-        yield row, matrix.part(row)
 
 
 def prefetch_block(start: Pointer) -> None:

@@ -78,6 +78,7 @@ class _MirroredBlock(Block):
     """
 
     def _frequencies(self, row: Value) -> Value:
+        """The absolute frequencies of one row, which index the line's half spectrum."""
         k = self.columns + self.rows[row]
         return where(k < 0, k.like(0) - k, k)
 
@@ -145,9 +146,8 @@ def _to_line(spectra: Pointer, output: Output, work: Pointer, tables: _RowPass, 
         tables.twiddle(lines, first_row + first)
         rows.invert(lines, tables.plan)
         for column, at in tables.positions(line, first_row + first):
-            output.store(
-                line, minimum(at + count, line.shape[0]), at, lines.vector(tables.plan.places[column])
-            )
+            end = minimum(at + count, line.shape[0])
+            output.store(line, end, at, lines.vector(tables.plan.places[column]))
 
 
 @Kernel

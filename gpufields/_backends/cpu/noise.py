@@ -79,8 +79,9 @@ def normals_in_stages(
             high, low = np.array([counters_at(first + start) for start in starts], object).T
             for start, *words in zip(starts, *threefry(*keys, high, low)):
                 x0[start], x1[start] = words
-        for at in loop(0, size, like.lanes):
-            factors[at] = scale_at(first + at)
+        # Spare factors repeat the last, since uninitialised ones could be subnormal, which is slow.
+        for at in loop(0, (size + BLOCKS_AT_ONCE - 1) // BLOCKS_AT_ONCE * BLOCKS_AT_ONCE, like.lanes):
+            factors[at] = scale_at(first + minimum(at, size - 1))
         for at in loop(0, size, BLOCKS_AT_ONCE):
             radial, angular, factor = (x.vector(at, BLOCKS_AT_ONCE) for x in (x0, x1, factors))
             yield first + at, _from_polar(factor * _radius(radial, like.element), angular)
