@@ -114,7 +114,7 @@ class Operator(Node):
         A larger chunk would be no faster. `usual` is the back end's default. Large arrays are read once per
         chunk, so the chunk may be as large as they are (at 8 bytes per entry).
         """
-        held = 8 * sum(math.prod(x.shape) for x in arrays(self)) if self.has_large_arrays else 0
+        held = 8 * sum(math.prod(np.shape(x)) for x in arrays(self)) if self.has_large_arrays else 0
         return max(usual, min(held, _MAX_CHUNK_BYTES), *(each.chunk_bytes(usual) for each in self.inner))
 
     def scaled(self, ops: ArrayOps, factor: float, dtype: Precision) -> Operator:
