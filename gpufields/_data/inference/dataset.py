@@ -49,6 +49,7 @@ class _ScatteredLocator(Locator):
     """Converts scattered positions to cells."""
 
     domain: _Scattered
+    resolution = 1.0
 
     @property
     def cell_size(self) -> tuple[float, ...]:

@@ -57,8 +57,6 @@ class DataCovariance:
     metric: np.ndarray
     #: The total nugget variance of each variable.
     nuggets: np.ndarray
-    #: The typical distance between neighbouring points of the domain, in cells.
-    resolution: float = 1.0
     #: Whether this is only a rough stationary substitute for a model that is not a function of the lag.
     is_stand_in: bool = False
     #: The cache of `_of_blocks`. Each pair of channels has a flat table of covariances at the lags of the
@@ -79,9 +77,7 @@ class DataCovariance:
             structures = [(np.ones((1, 1)), others)]
         nuggets = np.zeros(math.prod(variables))
         for matrix, terms in structures:
-            nuggets += matrix.diagonal() * sum(
-                term.variance for term in terms if isinstance(term, NuggetTerm)
-            )
+            nuggets += matrix.diagonal() * sum(x.variance for x in terms if isinstance(x, NuggetTerm))
         locator = problem.domain.locator
         metric = _metric(locator, [term for _, terms in structures for term in terms])
         if any(problem.periodic):
@@ -100,9 +96,9 @@ class DataCovariance:
     @classmethod
     def of_prior(cls, problem: Problem, variables: Shape) -> Self:
         """Like `of`, but a model that is not a function of the lag gives its `stand_in`."""
-        stand_in, resolution = problem.terms.stand_in, problem.domain.locator.resolution
-        covariance = cls.of(replace(problem, terms=stand_in) if stand_in else problem, variables)
-        return replace(covariance, resolution=resolution, is_stand_in=bool(stand_in))
+        if stand_in := problem.terms.stand_in:
+            return replace(cls.of(replace(problem, terms=stand_in), variables), is_stand_in=True)
+        return cls.of(problem, variables)
 
     @classmethod
     def of_model(cls, model: Model, domain: Domain) -> Self:
@@ -199,14 +195,11 @@ class DataCovariance:
         keys, is_listed = np.zeros((), int), np.ones((), bool)
         for lag, step, limit in zip(lags, stride, max_steps):
             steps = np.clip(np.rint(lag / step), -limit, limit)
-            keys, is_listed = (
-                keys * (2 * limit + 1) + (steps + limit).astype(int),
-                is_listed & (steps * step == lag),
-            )
+            keys = keys * (2 * limit + 1) + (steps + limit).astype(int)
+            is_listed = is_listed & (steps * step == lag)
         if len(new := np.unique(keys[is_listed & ~is_known[keys]])):
-            table[new] = self._block_average(
-                a, b, (np.stack(np.unravel_index(new, sides), axis=1) - max_steps) * stride
-            )
+            new_lags = (np.stack(np.unravel_index(new, sides), axis=1) - max_steps) * stride
+            table[new] = self._block_average(a, b, new_lags)
             is_known[new] = True
         values: np.ndarray = table[keys]
         if not is_listed.all():

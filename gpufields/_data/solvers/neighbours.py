@@ -39,7 +39,7 @@ def earlier_neighbours(
     """
     positions, so_far = _positions(covariance, places), np.zeros(0, int)
     cell_sizes, found = np.linalg.norm(covariance.metric, axis=0), list[np.ndarray]()
-    for phase in _phases(places.centres / covariance.resolution, places.channel, cell_sizes):
+    for phase in _phases(places.centres / covariance.locator.resolution, places.channel, cell_sizes):
         chosen = min(len(phase), max_per_phase or len(phase))
         ranks = len(so_far) + np.arange(chosen) * len(phase) // chosen
         so_far = np.concatenate([so_far, phase])

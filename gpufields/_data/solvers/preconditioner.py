@@ -78,7 +78,7 @@ def _coarser_levels(system: KrigingSystem, finest: Regressions) -> Iterator[Oper
         return
     nugget, variogram = covariance.nuggets[channel.variable], covariance.from_variogram()
     noise = finest.error_variance + nugget + system.floor(1) * system.site_scales
-    unit, max_signal = covariance.resolution, _MAX_SIGNAL_TO_NOISE * np.median(noise)
+    unit, max_signal = covariance.locator.resolution, _MAX_SIGNAL_TO_NOISE * np.median(noise)
     cells = places.cells / unit
 
     def smooth_variogram(lags: np.ndarray) -> np.ndarray:
