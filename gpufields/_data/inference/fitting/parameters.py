@@ -115,14 +115,15 @@ class Parameters:
         """The fitted error variance, which is added to any known one."""
         return float(self.values[self.kinds == "error_variance"].sum())
 
-    def structure(self, k: int, values: np.ndarray | None = None) -> Model:
-        """Structure `k` at the given `values`, or by default at `self.values`."""
-        values, own = self.values if values is None else values, np.flatnonzero(self.structure_of == k)
+    def structure(self, k: int, values: np.ndarray) -> Model:
+        """Structure `k` at the given `values`."""
+        own = np.flatnonzero(self.structure_of == k)
         return rebuilt(self._structures[k], (self._term(index, values) for index in own.tolist()))
 
     @property
     def model(self) -> Model:
-        return self._assembled([self.structure(k) for k in range(len(self._structures))], self.matrices)
+        structures = [self.structure(k, self.values) for k in range(len(self._structures))]
+        return self._assembled(structures, self.matrices)
 
     def unrotated(self) -> Self:
         """A copy in which each term that is free to rotate in every plane lies along the coordinate axes."""

@@ -33,19 +33,17 @@ def starts(given: Parameters) -> Iterator[Parameters]:
     yield given
     given = given.unrotated()
     generator, n_lengths = np.random.default_rng(0), max(sum(len(lengths_of(x)) for x in given.terms), 1)
-    spacings, diameters = np.transpose(
-        [(h, math.hypot(*x)) for h, x in map(given.spacing_and_extent, given.terms)]
-    )
+    spacings, extents = map(np.array, zip(*map(given.spacing_and_extent, given.terms)))
+    diameters = np.linalg.norm(extents, axis=1)
     is_wave = np.array([isinstance(term, HoleEffect) and "length" in given.free for term in given.terms])
     n_waves = min(math.ceil((2 * diameters / spacings * is_wave).max()), _MAX_WAVENUMBERS)
+    # Each wavenumber gets one start, and three more per further length of the model.
     count = _STARTS_PER_LENGTH * n_lengths + n_waves * (3 * n_lengths - 2)
     ranks = np.array([generator.permutation(count) for _ in given.terms]).T
     min_shares = [_MIN_SHARE if len(lengths_of(term)) else _MIN_NUGGET_SHARE for term in given.terms]
     for fractions in (ranks + 0.5) / count:
-        sizes = spacings * np.where(
-            is_wave, 1 / (2 * math.pi * fractions), (diameters / spacings) ** fractions
-        )
-        start = _varied(given, sizes, generator)
+        sizes = np.where(is_wave, 1 / (2 * math.pi * fractions), (diameters / spacings) ** fractions)
+        start = _varied(given, spacings * sizes, generator)
         yield _with_shares(start, np.power(min_shares, generator.random(len(given.terms))))
 
 

@@ -36,8 +36,7 @@ class Quadratic:
     """The quadratic model `loss + gradientᵀ s + sᵀ curvature s / 2` of the loss, for steps `s`."""
 
     def __init__(self, score: Score) -> None:
-        point = score.parameters
-        self.point, self.loss = point, score.loss
+        self.point = point = score.parameters
         information, entries = score.information.diagonal(), point.semidefinite
         floors = _FLOOR_IN_ERRORS / np.sqrt(np.where(information > 0, information, 1))
         has_floor = point.is_absolute | (point.kinds == "variance")
