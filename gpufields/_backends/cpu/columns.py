@@ -251,6 +251,7 @@ def _transform_block(lines: VectorLines, matrix: Pointer, column: Value, end: Va
     """
     for row in loop(0, matrix.shape[0]):
         prefetch_block(matrix.part(row + PREFETCH_ROWS) + 2 * column)
+        prefetch_block(matrix.part(row) + 2 * (column + 2 * lines.lanes))  # for the block after next
         pairs = (matrix.part(row).vector_before(2 * end, 2 * column + at) for at in (0, lines.lanes))
         lines[row] = Complex.from_pairs(*pairs)
     lines.clear(matrix.shape[0], plan.length)

@@ -6,6 +6,10 @@ is divided into equal *panels*, and one matrix maps the values at a panel's `ord
 `width` points. As in the FFT, each SIMD lane holds one row. A *tile* of a few columns is summed in registers,
 transposed there, and stored.
 
+Chebyshev nodes are symmetric about the middle of their panel, which can halve the work along a row.
+The even part of the nodes' values gives a sum `E`, and the odd part a sum `O`. A point then has the value
+`E + O`, and its mirror image `E - O`.
+
 The functions that take a `Value` or a `Pointer` are kernel code: Python that runs once, to emit LLVM
 instructions (see `vectors.py`). Python integers, such as `lanes`, are compile-time constants, and `range`
 loops are unrolled. Each `Value` and `Pointer`, including array shapes, exists only at run time, as do `loop`
@@ -13,7 +17,7 @@ and `when`.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -23,12 +27,14 @@ from ..._support.arrays.ops import ArrayOps
 from .jit import Kernel, check_shape
 from .pointers import Argument, Pointer, first_lanes
 from .tasks import Workers, in_runs
-from .vectors import HAS_AVX512, VECTOR_BYTES, Value, Variable, loop, minimum, transposed, when, where
+from .vectors import HAS_AVX512, VECTOR_BYTES, Value, Variable, either, loop, minimum, transposed, when, where
 
 #: The number of columns in a tile. Their sums take half of the registers.
 TILE_COLUMNS = 16 if HAS_AVX512 else 8
 #: The fewest points in a panel of the last axis for the kernels. Narrower panels would waste most of a tile.
 _MIN_PANEL_WIDTH = 16
+#: The fewest nodes in a panel that repay using their symmetry.
+_MIN_PAIRED_ORDER = 32
 #: The number of vectors to prefetch ahead in each row.
 _PREFETCH_VECTORS = 4
 
@@ -40,13 +46,23 @@ class _Axis(NamedTuple):
     weights: Argument
     width: Argument
     size: Argument
+    #: The number of nodes that are paired with their mirror images, or 0 if the symmetry is not used. Row `k`
+    #: of `weights` is then for the sum of pair `k`, and row `-1 - k` for its difference.
+    pairs: Argument = 0
 
     @classmethod
-    def of(cls, panels: Panels) -> "_Axis":
-        width, order = panels.matrix.shape
-        weights = np.zeros((order, width + 2 * TILE_COLUMNS), panels.matrix.dtype)
-        weights[:, TILE_COLUMNS:-TILE_COLUMNS] = panels.matrix.T
-        return cls(weights, width, panels.size)
+    def of(cls, panels: Panels, may_pair: bool = False) -> "_Axis":
+        matrix, (width, order) = np.asarray(panels.matrix).T, panels.matrix.shape
+        weights = np.zeros((order, width + 2 * TILE_COLUMNS), matrix.dtype)
+        inner = weights[:, TILE_COLUMNS:-TILE_COLUMNS]
+        inner[...] = matrix
+        may_pair &= order >= _MIN_PAIRED_ORDER and width % (2 * TILE_COLUMNS) == 0
+        if not (may_pair and np.array_equal(matrix, matrix[::-1, ::-1])):
+            return cls(weights, width, panels.size)
+        pairs = order // 2
+        first, last = matrix[:pairs] / 2, matrix[::-1][:pairs] / 2
+        inner[:pairs], inner[::-1][:pairs] = first + last, first - last
+        return cls(weights, width, panels.size, pairs)
 
 
 class Output(NamedTuple):
@@ -101,9 +117,9 @@ def with_smooth_part(output: Output, ops: ArrayOps, maps: Maps, values: np.ndarr
     needed = [math.ceil(axis.size / axis.matrix.shape[0]) * axis.matrix.shape[1] for axis in (down, along)]
     planes = len(output.fields) // down.size
     check_shape("the nodes of an interpolation", nodes[:, : needed[0], : needed[1]], (planes, *needed))
-    if along.inputs < TILE_COLUMNS:
-        nodes = np.concatenate([nodes] * math.ceil(TILE_COLUMNS / along.inputs), axis=2)  # to fill a tile
-    return output._replace(nodes=nodes, down=_Axis.of(down), along=_Axis.of(along))
+    if nodes.shape[2] < TILE_COLUMNS:
+        nodes = np.concatenate([nodes] * math.ceil(TILE_COLUMNS / nodes.shape[2]), axis=2)  # to fill a tile
+    return output._replace(nodes=nodes, down=_Axis.of(down), along=_Axis.of(along, may_pair=True))
 
 
 def write_rows(
@@ -113,26 +129,58 @@ def write_rows(
 
     `column_at(j)` returns the values in column `j`, with one row per lane. `work` is from `work_space`.
     """
-    lanes, size, along, nodes = work.lanes, output.fields.shape[1], output.along, work.aligned()
-    tile = Pointer.on_stack(work.element, TILE_COLUMNS * lanes)
+    size, along, lanes = output.fields.shape[1], output.along, work.lanes
+    order, pitch = along.weights.shape[0], along.weights.strides[0]
     with when(output.nodes.shape[2] > 0):
-        _interpolate_down(nodes, output, first, count)
+        _interpolate_down(work.aligned(), output, first, count)
     for start in loop(0, size, along.width):
-        end, order = minimum(start + along.width, size), along.weights.shape[0]
-        own_nodes = nodes + start // along.width * order * lanes
-        for column in loop(start, end, TILE_COLUMNS):
-            sums = [Variable(column_at(column + j)) for j in range(TILE_COLUMNS)]
-            for k in loop(0, order):
-                weights = along.weights.part(k) + (TILE_COLUMNS + column - start)
-                _add_products(sums, weights, own_nodes.vector(k * lanes))
-            for j in range(0, TILE_COLUMNS, lanes):
-                for i, vector in enumerate(transposed([total.get() for total in sums[j : j + lanes]])):
-                    tile[i * TILE_COLUMNS + j] = vector
-            for lane in loop(0, count):
-                row = output.fields.part(first + lane)
-                row.prefetch(column + _PREFETCH_VECTORS * lanes)
-                for j in range(0, TILE_COLUMNS, lanes):
-                    output.store(row, end, column + j, tile.vector(lane * TILE_COLUMNS + j))
+        end, nodes = minimum(start + along.width, size), work.aligned() + start // along.width * order * lanes
+        with either(along.pairs > 0) as (by_symmetry, directly):
+            with directly:
+                for column in loop(start, end, TILE_COLUMNS):
+                    tile = [column_at(column + j) for j in range(TILE_COLUMNS)]
+                    weights = along.weights + (TILE_COLUMNS + column - start)
+                    tile = _add_products(tile, weights, pitch, nodes, lanes, order)
+                    _write_tile(output, first, count, column, end, tile)
+            with by_symmetry:
+                for within, smooth in _mirrored_tiles(nodes, along, end - start):
+                    tile = [column_at(start + within + j) + vector for j, vector in enumerate(smooth)]
+                    _write_tile(output, first, count, start + within, end, tile)
+
+
+def _write_tile(
+    output: Output, first: Value, count: Value, column: Value, end: Value, values: list[Value]
+) -> None:
+    """Transpose the columns `values`, and store them in `count` rows, from `column` on and before `end`."""
+    lanes = output.fields.lanes
+    tile = Pointer.on_stack(output.fields.element, TILE_COLUMNS * lanes)
+    for j in range(0, TILE_COLUMNS, lanes):
+        for i, vector in enumerate(transposed(values[j : j + lanes])):
+            tile[i * TILE_COLUMNS + j] = vector
+    for lane in loop(0, count):
+        row = output.fields.part(first + lane)
+        row.prefetch(column + _PREFETCH_VECTORS * lanes)
+        for j in range(0, TILE_COLUMNS, lanes):
+            output.store(row, end, column + j, tile.vector(lane * TILE_COLUMNS + j))
+
+
+def _mirrored_tiles(nodes: Pointer, along: _Axis, points: Value) -> Iterator[tuple[Value, list[Value]]]:
+    """Interpolate to a panel's first `points` points by symmetry. Yield each tile's start and its columns."""
+    lanes, order, pitch = nodes.lanes, along.weights.shape[0], along.weights.strides[0]
+    for k in loop(0, along.pairs):
+        low, high = nodes + k * lanes, nodes + (order - 1 - k) * lanes
+        low[0], high[0] = low.vector(0) + high.vector(0), low.vector(0) - high.vector(0)
+    middle, zeros = order - along.pairs, [nodes.zeros()] * TILE_COLUMNS
+    for within in loop(0, minimum(points, along.width // 2), TILE_COLUMNS):
+        weights = along.weights + (TILE_COLUMNS + within)
+        even = _add_products(zeros, weights, pitch, nodes, lanes, middle)
+        odd = _add_products(
+            zeros, weights + middle * pitch, pitch, nodes + middle * lanes, lanes, along.pairs
+        )
+        yield within, [e + o for e, o in zip(even, odd)]
+        mirror = along.width - TILE_COLUMNS - within
+        with when(mirror < points):
+            yield mirror, [e - o for e, o in zip(even, odd)][::-1]
 
 
 def _interpolate_down(nodes: Pointer, output: Output, first: Value, count: Value) -> None:
@@ -141,6 +189,7 @@ def _interpolate_down(nodes: Pointer, output: Output, first: Value, count: Value
     The rows may belong to several panels. Each panel in turn overwrites the lanes from its first row on.
     """
     down, order, columns = output.down, output.down.weights.shape[0], output.nodes.shape[2]
+    pitch, zeros = down.weights.strides[0], [nodes.zeros()] * TILE_COLUMNS
     for lane in loop(0, count):
         plane, row = (first + lane) // down.size, (first + lane) % down.size
         panel, within = row // down.width, row % down.width
@@ -148,19 +197,24 @@ def _interpolate_down(nodes: Pointer, output: Output, first: Value, count: Value
             is_earlier = first_lanes(lane, nodes.lanes)
             for start in loop(0, columns, TILE_COLUMNS):
                 column = minimum(start, columns - TILE_COLUMNS)  # the last two tiles may overlap
-                sums = [Variable(nodes.zeros()) for _ in range(TILE_COLUMNS)]
-                for k in loop(0, order):
-                    weights = down.weights.part(k).vector(TILE_COLUMNS + within - lane)
-                    _add_products(sums, output.nodes.part(plane, panel * order + k) + column, weights)
+                values = output.nodes.part(plane, panel * order) + column
+                weights = down.weights + (TILE_COLUMNS + within - lane)
+                sums = _add_products(zeros, values, output.nodes.strides[1], weights, pitch, order)
                 for j, total in enumerate(sums):
                     at = (column + j) * nodes.lanes
-                    nodes[at] = where(is_earlier, nodes.vector(at), total.get())
+                    nodes[at] = where(is_earlier, nodes.vector(at), total)
 
 
-def _add_products(sums: list[Variable], factors: Pointer, vector: Value) -> None:
-    """Emit `sums[j] += factors[j] * vector`."""
-    for j, total in enumerate(sums):
-        total.set(vector.times_plus(factors[j], total.get()))
+def _add_products(
+    tile: list[Value], scalars: Pointer, pitch: Value, vectors: Pointer, step: Value | int, depth: Value
+) -> list[Value]:
+    """Emit `tile[j] + Σ_k scalars[k * pitch + j] vectors.vector(k * step)`, summed over `k < depth`."""
+    sums = list(map(Variable, tile))
+    for k in loop(0, depth):
+        row, vector = scalars + k * pitch, vectors.vector(k * step)
+        for j, total in enumerate(sums):
+            total.set(vector.times_plus(row[j], total.get()))
+    return [total.get() for total in sums]
 
 
 def write_without_torus(output: Output, workers: Workers) -> None:
@@ -170,7 +224,8 @@ def write_without_torus(output: Output, workers: Workers) -> None:
         _write_without_torus(output.work_space(), output, rows.start, rows.stop)
 
     count, size = output.fields.shape
-    in_runs(task, count, size, VECTOR_BYTES // output.fields.itemsize, workers)
+    if output.nodes.size or output.mean or not output.accumulates:
+        in_runs(task, count, size, VECTOR_BYTES // output.fields.itemsize, workers)
 
 
 @Kernel

@@ -115,13 +115,18 @@ def test_matrix_products(sides, real):
 @BOTH
 @pytest.mark.parametrize("down", [None, (1, 3, 2), (7, 5, 19), (40, 17, 101)])
 @pytest.mark.parametrize(
-    "along", [(128, 20, 512), (77, 17, 200), (25, 16, 25), (512, 64, 600), (100, 63, 301), (16, 3, 17)]
+    "along", [(128, 20, 512), (77, 17, 200), (25, 16, 25), (512, 64, 600), (96, 63, 250), (16, 3, 17)]
 )
-def test_interpolation_of_planes(down, along, real):
-    """Panels are given by width, order and size. A vector's rows may span several panels and fields."""
+@pytest.mark.parametrize("is_symmetric", [False, True])
+def test_interpolation_of_planes(down, along, is_symmetric, real):
+    """Panels are given by width, order and size. A vector's rows may span several panels and fields.
+
+    The last panel may end in either of its halves.
+    """
 
     def panels(width, order, size):
-        return Panels(normal((width, order), real), -(-size // width), size)
+        matrix = normal((width, order), real)
+        return Panels(matrix + is_symmetric * matrix[::-1, ::-1], -(-size // width), size)
 
     maps = down and panels(*down), panels(*along)
     nodes = normal((3, *(axis.inputs if axis else 5 for axis in maps)), real)
@@ -170,7 +175,7 @@ def test_narrow_vectors_without_masks_or_fused_multiply_adds(tmp_path):
         for torus in (15,), (3**9,), (20, 18, 35):
             tests.test_products_of_every_kind_of_size(torus, True, "float32")
         tests.test_matrix_products((131, 300, 17), "float64")
-        tests.test_interpolation_of_planes((7, 5, 19), (77, 17, 200), "float32")
+        tests.test_interpolation_of_planes((7, 5, 19), (96, 63, 250), True, "float32")
     """
     run_python(code, PYTHONPATH=str(ROOT / "tests"), GPUFIELDS_CACHE_DIR=str(tmp_path))
 
