@@ -9,18 +9,16 @@ to the kernels.
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 from typing import Any, NamedTuple, Self
 
-from .._operators.axes import Panels
 from .._operators.components import Components, unanchored
 from .._operators.noise.stream import Given, Source, Stream
 from .._operators.operator import Operator, Scale, Steps, split_columns
 from .._operators.smooth import Smooth
 from .._operators.torus import Torus
 from .._support.arrays import LibraryArray, Shape, precision_of
-from .._support.arrays.ops import ArrayOps
 from .base import Backend
 
 
@@ -78,11 +76,6 @@ class Addends(NamedTuple):
     #: Whether each field's first value is subtracted before the mean is added.
     anchored: bool = False
 
-    @property
-    def has_trend(self) -> bool:
-        """Whether the mean varies over the grid."""
-        return getattr(self.mean, "ndim", 0) > 0
-
     def plus(self, fields: LibraryArray) -> Self:
         """Return these addends with one more batch of fields."""
         return self._replace(fields=(*self.fields, fields))
@@ -93,32 +86,6 @@ class Addends(NamedTuple):
             return self.fields[0].shape, self.fields[0].dtype
         smooth, values = self.smooths[0]
         return (len(values), *smooth.shape), values.dtype
-
-    def panels_along(self, axis: int, accepts: Callable[[int, int], bool]) -> Panels | None:
-        """Find the first smooth component's interpolation along `axis` that a kernel can do, if any.
-
-        Interpolation divides an axis into equal intervals ("panels"), each with its own nodes. The kernel's
-        condition is `accepts(points per panel, nodes per panel)`.
-        """
-        candidates = (smooth.maps[axis] for smooth, _ in self.smooths)
-        return next((m for m in candidates if isinstance(m, Panels) and accepts(*m.matrix.shape)), None)
-
-    def summands(
-        self, ops: ArrayOps, panels: Panels | None, axis: int
-    ) -> tuple[LibraryArray | None, list[LibraryArray]]:
-        """Evaluate the addends, apart from the mean, into the arrays that a kernel reads.
-
-        The first result is the smooth component that uses `panels`, interpolated along every axis except
-        `axis`, which is left to the kernel. It is `None` if there is no such component. The second result
-        lists all other terms, on the grid.
-        """
-        nodes, others = None, list(self.fields)
-        for smooth, values in self.smooths:
-            if nodes is None and panels is not None and smooth.maps[axis] is panels:
-                nodes = smooth.all_but_last_product(ops, values, axis)
-            else:
-                others.append(smooth.on_grid(ops, values))
-        return nodes, others
 
 
 class FusingBackend(Backend):

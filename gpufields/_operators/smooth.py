@@ -6,7 +6,6 @@ time. Series are in the Hartley basis, `cas = cos + sin`.
 """
 
 import functools
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Self
@@ -14,7 +13,7 @@ from typing import Self
 from .._support.arrays import Array, Precision, flat, total
 from .._support.arrays.ops import ArrayOps
 from .._support.arrays.tree import Node, map_arrays, static
-from .axes import Maps, Panels, adjoint_maps, apply_maps
+from .axes import Maps, adjoint_maps, apply_maps
 from .matrix import Matrix
 from .noise.stream import Given, Source
 from .operator import Operator, Scale, Steps, split_columns
@@ -156,15 +155,3 @@ class Smooth(Operator):
 
     def on_grid(self, ops: ArrayOps, at_nodes: Array) -> Array:
         return apply_maps(ops, self.maps, at_nodes)
-
-    def all_but_last_product(self, ops: ArrayOps, at_nodes: Array, axis: int) -> Array:
-        """Interpolate to the grid along every axis except `axis`, whose map must be `Panels`.
-
-        That last product is the largest, and a kernel computes it while writing the field. The result has the
-        shape `(fields * points of earlier axes, panels, nodes per panel, points of later axes)`.
-        """
-        panels = self.maps[axis]
-        assert isinstance(panels, Panels)
-        nodes = apply_maps(ops, (*self.maps[:axis], None, *self.maps[axis + 1 :]), at_nodes)
-        shape = (math.prod(nodes.shape[: axis + 1]), panels.count, panels.matrix.shape[1], -1)
-        return ops.xp.reshape(nodes, shape)

@@ -9,13 +9,13 @@ import cupy
 
 from ..._operators.noise.stream import Stream
 from ..._operators.torus import Torus, half
-from ..._support.arrays import LibraryArray, Shape, total
+from ..._support.arrays import LibraryArray, Shape
 from ..fusion import Addends
 from . import cufft, levels
 from .launch import NULL, TILE_ROWS, launch, three_sides, u32, u64
 from .noise import BLOCKS_PER_THREAD, row_arguments, seed_arguments, with_unit_stride
 from .ops import CudaOps
-from .products import Product, mean_arguments
+from .products import Product, mean_arguments, panels_along, summands
 
 #: The assumed size of cuFFT's work area, as a multiple of the data. Sizes with no prime factor above 7 need
 #: about 1. If cuFFT needs more and memory runs out, the draw is retried with fewer fields at a time.
@@ -72,8 +72,8 @@ def finish(ops: CudaOps, on_torus: LibraryArray | None, addends: Addends, out: L
     along axis 0, from `order` nodes to `width` points on each of `count` panels.
     """
     n0, n1, n2 = _three_axis_shape(out.shape[1:])
-    panels = addends.panels_along(0, lambda _, order: order <= _MAX_NODES_PER_PANEL) if out.ndim > 2 else None
-    nodes, others = addends.summands(ops, panels, 0)
+    panels = panels_along(addends, 0, _MAX_NODES_PER_PANEL) if out.ndim > 2 else None
+    nodes, others = summands(ops, addends, panels, 0)
     if panels is None:
         count, width, order = 1, n0, 0
         interpolation = [NULL] * 3
@@ -85,7 +85,7 @@ def finish(ops: CudaOps, on_torus: LibraryArray | None, addends: Addends, out: L
         out,
         *map(u32, (math.prod(out.shape[1:]), n0, n1, n2)),
         *_strided_arguments(on_torus, n2),
-        *_strided_arguments(total(others) if others else None, n2),
+        *_strided_arguments(others, n2),
         *interpolation,
         *map(u32, (count, width, order)),
         *mean_arguments(addends, out),

@@ -25,7 +25,7 @@ from ..fusion import Addends, Fusable, FusingBackend, fusable
 from . import around_cufft, graphs, install, levels, noise
 from .fused import checked, passes
 from .ops import CudaOps
-from .products import Product
+from .products import Product, panels_along
 
 _FFT_VARIABLE = "GPUFIELDS_CUDA_FFT"
 #: The number of points in the smallest torus that uses the fused kernels, for each value of
@@ -149,7 +149,7 @@ class CudaBackend(FusingBackend):
     def _smooth_work_values(self, parts: Fusable, smooth: Smooth, dtype: Precision) -> int:
         """The temporary memory for interpolating a smooth component, in real numbers per field."""
         is_fused = parts.tori and self._is_fused(parts.tori[0], dtype) and len(parts.smooths) == 1
-        if is_fused and (last := Addends(((smooth, None),)).panels_along(-1, passes.fits_panels)):
+        if is_fused and (last := panels_along(Addends(((smooth, None),)), -1, passes.MAX_NODES_PER_PANEL)):
             # The last fused kernel interpolates along the last axis, so only the nodes are stored there.
             return 3 * parts.points // last.size * last.inputs
         return 2 * parts.points

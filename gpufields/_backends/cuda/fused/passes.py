@@ -11,23 +11,24 @@ import functools
 import math
 
 import cupy
+import numpy as np
 
 from ...._operators.noise.stream import Stream
 from ...._operators.torus import Torus
-from ...._support.arrays import LibraryArray, Precision, Shape, total
+from ...._support.arrays import LibraryArray, Precision, Shape
 from ...fusion import Addends
 from .. import levels
 from ..around_cufft import finish
 from ..launch import NULL, NVRTC_OPTIONS, u32
 from ..noise import row_arguments, seed_arguments, with_unit_stride
 from ..ops import CudaOps
-from ..products import Product, mean_arguments
+from ..products import Product, mean_arguments, panels_along, summands
 from .layout import Block, PanelShape, Pass, block_for, partial_spectrum_size
 from .source import source_of
 
 #: The most nodes per interpolation interval ("panel") that the last pass handles. With more, the
 #: interpolation would outweigh the transform, and cuBLAS does it faster.
-_MAX_NODES_PER_PANEL = 64
+MAX_NODES_PER_PANEL = 64
 #: The most points per torus, since the kernels index within one field's partial spectrum in 32 bits.
 _MAX_TORUS_POINTS = 2**31 - 1
 #: Null values for the parameters from `states` to `first_block` of the kernel in pass.cu.
@@ -54,11 +55,6 @@ def supports(torus: Shape, dtype: Precision, device: int) -> bool:
     return fits and math.prod(torus) <= _MAX_TORUS_POINTS
 
 
-def fits_panels(width: int, order: int) -> bool:
-    """Whether the last pass can interpolate on panels of `width` points and `order` nodes."""
-    return order <= _MAX_NODES_PER_PANEL
-
-
 def work_values(torus: Torus) -> int:
     """The temporary memory per field, in real numbers, which holds the partial spectra."""
     axes = range(len(torus.torus) - 1)
@@ -83,8 +79,8 @@ def passes_for(product: Product, device: int) -> tuple[Pass, ...]:
 def _adding(last: Pass, addends: Addends, device: int) -> Pass:
     """Make the last pass add `addends`. It also interpolates one smooth component, if the nodes fit."""
     parts = len(addends.smooths) + len(addends.fields)
-    plain = last._replace(has_others=parts > 0, has_trend=addends.has_trend and not addends.anchored)
-    if panels := addends.panels_along(last.axis, fits_panels):
+    plain = last._replace(has_others=parts > 0, has_trend=np.ndim(addends.mean) > 0 and not addends.anchored)
+    if panels := panels_along(addends, last.axis, MAX_NODES_PER_PANEL):
         last = plain._replace(panels=PanelShape(panels.count, *panels.matrix.shape), has_others=parts > 1)
         if block_for(last, max_shared_bytes(device)):
             return last
@@ -123,10 +119,10 @@ def run(ops: CudaOps, product: Product) -> None:
 
 def _addend_arguments(ops: CudaOps, step: Pass, addends: Addends, out: LibraryArray) -> list[object]:
     """The kernel arguments `others, nodes, weights, trend, mean_at, mean`."""
-    panels = addends.panels_along(step.axis, fits_panels) if step.panels else None
-    nodes, others = addends.summands(ops, panels, step.axis)
+    panels = panels_along(addends, step.axis, MAX_NODES_PER_PANEL) if step.panels else None
+    nodes, others = summands(ops, addends, panels, step.axis)
     return [
-        cupy.ascontiguousarray(total(others)) if others else NULL,
+        NULL if others is None else cupy.ascontiguousarray(others),
         *((cupy.ascontiguousarray(nodes), levels.transposed_weights(panels)) if panels else (NULL, NULL)),
         *mean_arguments(addends, out),
     ]
