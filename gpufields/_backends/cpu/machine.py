@@ -55,7 +55,10 @@ def object_code(module: ir.Module) -> bytes:
     module.triple, module.data_layout = TRIPLE, str(machine.target_data)
     with llvm.create_context() as context, llvm.parse_assembly(str(module), context) as parsed:
         parsed.verify()
-        passes = llvm.create_pass_builder(machine, llvm.PipelineTuningOptions(speed_level=1))
+        options = llvm.PipelineTuningOptions(speed_level=1)
+        # The kernels are vectorised and unrolled by hand, so LLVM's attempts would only slow compilation.
+        options.loop_unrolling = options.loop_vectorization = options.loop_interleaving = False
+        passes = llvm.create_pass_builder(machine, options)
         passes.getModulePassManager().run(parsed, passes)
         return bytes(machine.emit_object(parsed))
 

@@ -275,17 +275,8 @@ def loop(start: Value | int, stop: Value | int, step: Value | int = 1) -> Iterat
     builder.position_at_end(body)
     yield Value(index)
     index.add_incoming((Value(index) + step).emitted, builder.block)
-    builder.branch(test).set_metadata("llvm.loop", _no_unrolling(builder.module))
+    builder.branch(test)
     builder.position_at_end(after)
-
-
-def _no_unrolling(module: ir.Module) -> ir.Function:
-    """Return loop metadata that turns off LLVM's loop optimisations, which would only slow compilation."""
-    names = "llvm.loop.unroll.disable", "llvm.loop.disable_nonforced"
-    hints = [module.add_metadata([name]) for name in names]
-    node = ir.MDValue(module, hints, name=str(len(module.metadata)))
-    node.operands = (node, *hints)  # LLVM requires the node to refer to itself first
-    return node
 
 
 def when(condition: Value) -> _Branch:
