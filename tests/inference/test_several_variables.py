@@ -223,7 +223,7 @@ def test_estimates_are_centred_and_their_errors_honest(method):
     fits = [gf.fit(coregional(8), *survey(100, seed), "variance", method) for seed in range(60)]
     for k, (kind, truth) in enumerate([("Exponential", SILLS), ("Nugget", NUGGETS)], start=1):
         found = np.array([numbers(fit)[k][0, 1] for fit in fits])
-        error = np.median([fit.standard_errors[f"{kind}.matrix[0, 1]"] for fit in fits])
+        error = np.nanmedian([fit.standard_errors[f"{kind}.matrix[0, 1]"] for fit in fits])
         assert abs(found.mean() - truth[0, 1]) < error / 2 and 0.7 < found.std() / error < 1.3
 
 
