@@ -95,16 +95,19 @@ def test_every_back_end_draws_the_same(model, route, backend):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "model", [gf.Exponential(length=(9, 2)), gf.Spherical(length=40) + NUGGET], ids=["skeleton", "sparse"]
+    ("model", "is_compressed"),
+    [(gf.Exponential(length=(9, 2)), True), (gf.Spherical(length=40) + NUGGET, False)],
+    ids=["compressed", "a shell"],
 )
-def test_compressed_patches_in_several_runs(model, backend, on_a_lattice, force):
+def test_the_patches_of_wells_in_several_batches(model, is_compressed, backend, on_a_lattice, force):
     grid = gf.Grid((50, 30))
-    points, values = awkward_data(grid)
+    wells = [(x, depth) for x in (3.3, 21.7) for depth in np.linspace(-1, 29.4, 60)]
+    points = np.vstack([awkward_data(grid)[0], wells])
+    values = np.sin(np.arange(len(points)))
     expected = gf.Sampler(model, grid).condition(points, values).sample(0, 2)
     force(piece_size=2**12)
     posterior = gf.Sampler(model, grid, **backend).condition(points, values)
-    patches = operator_of(posterior).measured.interpolation_error.with_torus
-    assert patches.weights.shape[0] > 1 and patches.weights.shape[-1] < 0.8 * np.prod(patches.box_shape)
+    assert any(operator_of(posterior).measured.interpolation_error.with_torus.maps) == is_compressed
     assert_close(posterior.sample(0, 2), expected, 1e-8)
 
 

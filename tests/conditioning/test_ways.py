@@ -54,7 +54,7 @@ def test_whitened_rows(model, grid, backend, force):
     check(model, grid, *awkward_data(grid), **backend)
 
 
-def test_whitened_rows_in_many_blocks_batches_and_runs(force):
+def test_whitened_rows_in_many_blocks_and_batches(force):
     force(off_grid="whitened", piece_size=2**14)
     grid, model = gf.Grid((60, 1, 50)), gf.Spherical(length=(14, 9, 9)) + NUGGET
     points = np.vstack([scattered(grid, 150), [(1e6, 0, 3.5), (1e6 + 2, 0, 4), (7, 0, 7)]])
@@ -98,10 +98,10 @@ def test_a_large_dense_factor_is_choleskys_by_halves(model, shape, count, force)
             99,
             "dense",
         ),
-        (gf.Exponential(length=30), gf.Grid((100, 90)), 300, "patches"),
-        (gf.Spherical(length=5), gf.Grid((600, 500)), 400, "stencils of 2 x 2"),
-        (gf.Spherical(length=4000), gf.Grid((120, 90)), 50, "patches"),
-        (gf.Spherical(length=60) + gf.Exponential(length=90), gf.Grid((120, 90)), 200, "patches.*whitened"),
+        (gf.Exponential(length=30), gf.Grid((100, 90)), 300, "stencils"),
+        (gf.Spherical(length=5), gf.Grid((600, 500)), 400, "whitened rows"),
+        (gf.Spherical(length=4000), gf.Grid((120, 90)), 50, "stencils"),
+        (gf.Spherical(length=60) + gf.Exponential(length=90), gf.Grid((120, 90)), 200, "whitened.*stencils"),
     ],
     ids=lambda x: x if isinstance(x, str) else "",
 )
@@ -110,7 +110,7 @@ def test_the_way_that_is_taken(model, grid, count, way):
     posterior = gf.Sampler(model, grid).condition(points, values)
     assert re.search(way, " ".join(posterior.report.details))
     assert posterior.report.covariance_error <= 1e-10 * model.covariance(np.zeros(grid.ndim))
-    assert_rows(posterior, points, values, atol=1e-8 if way == "patches" else 1e-9)
+    assert_rows(posterior, points, values, atol=1e-8 if way == "stencils" else 1e-9)
 
 
 @pytest.mark.slow
@@ -122,7 +122,7 @@ def test_a_long_set_up_warns_first_and_names_a_tol_that_works():
     tol, grid = float(re.search(r"tol=([\d.e-]+),", str(warning.value))[1]), gf.Grid((400, 400))
     points, values = scattered(grid, 20), np.sin(np.arange(20))
     posterior = gf.Sampler(model, grid, tol=tol).condition(points, values)
-    assert max(operator_of(posterior).measured.interpolation_error.with_torus.box_shape) < 40
+    assert max(map(int, re.search(r"patches of (\d+) x (\d+)", str(posterior.report)).groups())) < 40
     assert_rows(posterior, points, values, atol=tol)
 
 
@@ -137,9 +137,9 @@ def test_a_refusal_names_a_tol_that_works():
         return Request(problem, KrigingCovariance(terms, grid.spacing, False), point, 1.1, False, None)
 
     with pytest.raises(Rejected, match="patch of over"):
-        off_grid.interpolation._Lattice(request(1e-10), 12)._margin()
+        off_grid.interpolation.Lattice(request(1e-10), 12)._margin()
     tol = float(re.search(r"tol=([\d.e-]+),", off_grid.kinks.remedy(request(1e-10)))[1])
-    assert np.max(off_grid.interpolation._Lattice(request(tol), 12)._margin()) < 12
+    assert np.max(off_grid.interpolation.Lattice(request(tol), 12)._margin()) < 12
 
 
 SPACE, TIME = gf.Exponential(length=(30, 20, np.inf)), gf.Matern(nu=1.5, length=(np.inf, np.inf, 1.6))

@@ -30,7 +30,7 @@ class InterpolationError(Operator):
     #: A square root of the covariance matrix of `r`, with a row per normal value. It may have no rows.
     residual: Matrix
     #: The map from weights on the points to the covariance of each error with the points' weighted sum.
-    with_points: Matrix
+    with_points: Operator
     #: The matrix `E`, stored as a small box of values around each point, or `None` if it is negligible.
     with_torus: Patches | None = None
     #: The map from the noise of the torus to `P v`.

@@ -2,10 +2,8 @@
 algorithms.
 
 - `dense_factor` factorises the whole covariance matrix, for small problems.
-- `whitened_rows` regresses each point on the field of the circulant embedding, for compactly supported
-models.
-- `interpolation` interpolates the field to the points, and simulates the error with *patches*: small boxes
-  that hold the error's covariance with the field.
+- `interpolation` interpolates the field to the points, and simulates the error by a regression on the field.
+- `whitened_rows` uses such a regression alone, for compactly supported models.
 - `kronecker` applies one of the others to each factor of a separable model.
 - `further_points` treats the grid and the data as one point cloud, for very many data and for other domains.
 
@@ -26,7 +24,6 @@ from ...._embedding.plan import Rejected
 from ...._embedding.problem import Problem
 from ...._errors import EmbeddingError
 from ...._models.coregional import Structure
-from ...._models.nugget import NuggetTerm
 from ...._support import forcing
 from ...observations.covariance import DataCovariance
 from ...observations.kernel import KrigingCovariance
@@ -138,7 +135,7 @@ def _algorithms(request: Request) -> list[_Algorithm]:
     by_name = {
         "dense": dense_factor.build,
         "patches": interpolation.build,
-        "whitened": _whitened,
+        "whitened": whitened_rows.build,
         "points": _as_points,
     }
     if allowed in by_name:
@@ -148,40 +145,15 @@ def _algorithms(request: Request) -> list[_Algorithm]:
         return [dense_factor.build] * is_small
     if is_small and points <= _MAX_POINTS_ALWAYS_DENSE:
         return [dense_factor.build]
-    has_kinks = kinks.min_tol_to_ignore(request) > request.problem.options.tol
-    compact, others = _split_by_support(request)
+    count, has_kinks = len(request.cells), kinks.matter(request)
     seconds: dict[_Algorithm, float] = {}
-    if compact and (has_kinks or not (others or request.kernel.radial_terms)):
-        of_others = interpolation.seconds(others) if others else 0
-        if whitened_rows.is_within_reach(compact):
-            seconds[_whitened] = whitened_rows.seconds(compact) + of_others
     if is_small:
         seconds[dense_factor.build] = dense_factor.seconds(request) + _MIN_SECONDS_SAVED
-    if (count := len(request.cells)) >= _MIN_POINTS_FOR_CLOUD and not (has_kinks or request.kernel.is_opaque):
+    if count >= _MIN_POINTS_FOR_CLOUD and not (has_kinks or request.kernel.is_opaque):
         seconds[_as_points] = _cloud_seconds(request.problem.grid, count, products=300)
-    if not seconds:
-        return [interpolation.build]
-    patches = interpolation.seconds_across_kinks(request) if has_kinks else interpolation.seconds(request)
-    seconds[interpolation.build] = patches + (
-        _SECONDS_PER_PAIR * count**2 if patches and not has_kinks else 0
-    )
+    if whitened_rows.pays(request):
+        seconds[whitened_rows.build] = whitened_rows.seconds(request)
+        return [*sorted(seconds, key=seconds.__getitem__), interpolation.build]
+    patches = interpolation.seconds(request) if seconds else 0
+    seconds[interpolation.build] = patches and patches + _SECONDS_PER_PAIR * count**2
     return sorted(seconds, key=seconds.__getitem__)
-
-
-def _split_by_support(request: Request) -> tuple[Request | None, Request | None]:
-    """Requests for the compactly supported terms, nuggets included, and for the others, or `None`."""
-    terms = request.problem.terms
-    compact = [term for term in terms if kinks.is_compact(term) or isinstance(term, NuggetTerm)]
-    others = [term for term in terms if term not in compact]
-    if compact and others:
-        return request.for_terms(compact, share=1 / 2), request.for_terms(others, share=1 / 2)
-    return (request, None) if compact else (None, request)
-
-
-def _whitened(request: Request) -> JointDistribution:
-    """Whitened rows for the terms of compact support, and patches for any others."""
-    compact, others = _split_by_support(request)
-    if not (compact and others):
-        return whitened_rows.build(request)
-    parts = interpolation.build(others), whitened_rows.build(compact)
-    return independent_sum(parts, [np.ones((1, 1))] * 2)

@@ -1,10 +1,10 @@
 """The joint distribution of a grid and data off it, by interpolation plus a simulated interpolation error.
 
-The grid is extended to a *lattice* that holds a Lagrange *stencil* around each data point, or *site*. For a
-smooth model the stencils alone are exact to `tol`. Otherwise each stencil's error is simulated too. Its
-covariance with the lattice decays quickly, and is stored on a small box, its *patch* (see `error_patches`).
-The error is regressed on the field of the *torus*, the periodic grid of the circulant embedding, and an
-independent residual is added (see `residual`).
+The grid is extended to a *lattice* that holds a *stencil* of interpolation weights around each data point, or
+*site*. For a smooth model the stencils alone are exact to `tol`. Otherwise each stencil's error is simulated
+too. Its covariance with the lattice decays quickly, and is stored near the site as a *patch* (see
+`error_patches`). The error is regressed on the field of the *torus*, the periodic grid of the circulant
+embedding, and an independent residual is added (see `residual`).
 
 A *plan* is the algorithm that draws the lattice's field. A *kink* is the edge of a compact model's support,
 where the covariance is not smooth. docs/kriging-method.md describes the method.
@@ -19,38 +19,38 @@ import numpy as np
 
 from ...._domains.grid import Grid
 from ...._embedding import sizes
+from ...._embedding.matrices import shifted_root
 from ...._embedding.plan import Plan, Rejected
 from ...._models.hole import HoleProfile
 from ...._models.terms import Terms
-from ...._operators.matrix import Matrix, Selection
+from ...._multiscale.points.cloud import Cloud
+from ...._operators.matrix import Matrix, Selection, SparseMatrix
 from ...._operators.operator import Operator
-from ...._operators.patches import Patches, PatchLayout
+from ...._operators.patches import Patches
 from ...._operators.windows import Window
-from ...._support import forcing
 from ...._support.arguments.types import Method
-from ...._support.arrays import Shape
+from ...._support.arrays import Shape, to_numpy
 from ...._support.arrays.host import HOST
 from ..data_operator import InterpolationError
 from . import kinks
-from .error_patches import StencilErrors, compressed, find_margin, is_negligible, support_cells
+from .blocks import patches_of
+from .error_patches import StencilErrors, find_margin, is_negligible
 from .joint import JointDistribution, sides
-from .precision import dual_and_precision, torus_of
+from .precision import LocalPrecision, dual_and_precision, torus_of
 from .refined_lattice import cost, refined
-from .request import PATCH_SHARE, Request
-from .residual import LocalTorus, PairCovariances, ResidualCovariance, pair_seconds, workers_for
-from .stencils import ORDERS, Tiles
+from .request import PATCH_SHARE, SHIFT_SHARE, Request
+from .residual import BATCH_SITES, SitePairs, pair_seconds
+from .stencils import ORDERS
 
 #: A higher order is tried only if the stencils of all sites together have at most this many weights.
 _MAX_STENCIL_VALUES = 2**25
-#: The patches are compressed if together they would have more values than this.
-_MAX_UNCOMPRESSED_VALUES = 2**24
 #: Per attempt of `with_patches`, the factor on the torus's padding and the divisor of the patches' threshold.
 #: Retries are needed when a smooth model's small eigenvalues magnify the truncation error of the patches.
 _ATTEMPTS = ((1, 1), (2, 30), (4, 300))
 #: The time per point of a patch, which is the unit of `refined_lattice.cost`.
 _SECONDS_PER_PATCH_POINT = 1e-7
-#: The residuals of a compact model are correlated within a box that is about this many ranges wide.
-_COUPLED_RANGES = 40
+#: A matrix is stored as sparse if at most this fraction of the entries of any column are nonzero.
+_MAX_SPARSE_SHARE = 0.1
 
 
 def seconds(request: Request) -> float:
@@ -58,21 +58,9 @@ def seconds(request: Request) -> float:
     if request.kernel.is_opaque:
         return 0.0
     request = refined(request)
-    if any(is_negligible(request.kernel, each.tiles, each.threshold) for each in _lattices(request)):
+    if any(is_negligible(request.kernel, each.stencils, each.threshold) for each in _lattices(request)):
         return 0.0
     return _SECONDS_PER_PATCH_POINT * cost(request)
-
-
-def seconds_across_kinks(request: Request) -> float:
-    """The estimated time if each patch must cover the whole support of a compact model."""
-    reach, points = support_cells(request.kernel), len(request.cells)
-    torus = np.add(request.problem.grid.shape, reach)
-    patch, local = np.prod(2 * reach + 2), np.minimum(torus, _COUPLED_RANGES * reach + 1).prod()
-    # Each of a hundred draws reads every patch twice, and transforms the torus.
-    draws = 2.5e-7 * points * patch + 1e-6 * torus.prod()
-    # Measured: these patches take half of the general estimate, and a microsecond more per pair of points.
-    set_up = pair_seconds(points, patch, local, torus.prod()) / 2 + 1e-6 * points**2
-    return float(set_up + draws)
 
 
 def build(request: Request) -> JointDistribution:
@@ -81,39 +69,33 @@ def build(request: Request) -> JointDistribution:
     for lattice in lattices:
         with contextlib.suppress(Rejected):
             return lattice.without_patches()
-    narrow, kernel = lattices[0], request.kernel
-    if not kernel.is_opaque and all(map(kinks.is_compact, kernel.radial_terms)):
-        # If the patches must cover the support anyway, linear interpolation may give the smallest ones.
-        return min(_Lattice(narrow.request, order=2), narrow, key=_Lattice.patch_values).with_patches()
     for lattice in lattices:
         if lattice.resolves_waves():
             return lattice.with_patches()
     raise Rejected("a HoleEffect oscillates faster than the grid can resolve; use a finer grid or snap=True")
 
 
-def _lattices(request: Request) -> list["_Lattice"]:
+def _lattices(request: Request) -> list["Lattice"]:
     """One lattice for each order of stencil that is affordable, from the lowest order up."""
-    narrow, *wider = (_Lattice(request, order) for order in ORDERS)
-    return [narrow, *(each for each in wider if each.stencil_values <= _MAX_STENCIL_VALUES)]
+    lattices, limit = [Lattice(request, order) for order in ORDERS], _MAX_STENCIL_VALUES / len(request.cells)
+    return lattices[:1] + [each for each in lattices[1:] if math.prod(each.stencils.orders) <= limit]
 
 
-class _Lattice:
+class Lattice:
     """The grid, extended to hold the stencils with `order` points per axis."""
 
     def __init__(self, request: Request, order: int) -> None:
-        grid = request.problem.grid
-        self.request, self.tiles = request, Tiles.of(request.near_cells, grid.shape, order)
-        self.threshold = request.threshold(self.tiles.lebesgue)
-        self._margins: dict[float, np.ndarray | None] = {}
+        self.request, self.stencils = request, request.stencils(order)
+        self.threshold = request.threshold(self.stencils.lebesgue)
 
     @functools.cached_property
     def bounds(self) -> list[range]:
         """The lattice's range of indices per axis, in cells from the grid's first point."""
         problem = self.request.problem
-        corners = np.vstack([self.tiles.cells, np.zeros(problem.grid.ndim), problem.grid.shape])
+        corners = np.vstack([self.stencils.cells, np.zeros(problem.grid.ndim), problem.grid.shape])
         points = math.prod(np.ptp(corners, axis=0).tolist())
         problem.reserve(HOST, 8 * int(min(points, 1e30)), "a lattice that holds the grid and all the data")
-        return self.tiles.bounds(problem.grid.shape)
+        return self.stencils.bounds(problem.grid.shape)
 
     @property
     def shape(self) -> Shape:
@@ -123,43 +105,35 @@ class _Lattice:
     def origin(self) -> Shape:
         return tuple(side.start for side in self.bounds)
 
-    @property
-    def stencil_values(self) -> int:
-        return len(self.tiles.cells) * math.prod(map(len, self.tiles.hull))
-
     def resolves_waves(self) -> bool:
         """Whether the stencils alone are exact for every `HoleEffect`, whose errors would not decay."""
         kernel = self.request.kernel
-        holes = tuple(term for term in kernel.radial_terms if isinstance(term.profile, HoleProfile))
-        return not holes or is_negligible(replace(kernel, terms=Terms(holes)), self.tiles, self.threshold / 4)
+        holes = Terms(tuple(term for term in kernel.radial_terms if isinstance(term.profile, HoleProfile)))
+        return not holes or is_negligible(replace(kernel, terms=holes), self.stencils, self.threshold / 4)
 
     def without_patches(self) -> JointDistribution:
         """The joint distribution by interpolation alone. Raises `Rejected` unless that meets `tol`."""
-        if not is_negligible(self.request.kernel, self.tiles, self.threshold) or self._margin() is not None:
+        if (
+            not is_negligible(self.request.kernel, self.stencils, self.threshold)
+            or self._margin() is not None
+        ):
             raise Rejected("the stencils alone are not exact")
-        is_remote = self.request.is_remote
-        pairs = PairCovariances(*np.zeros((2, len(is_remote), len(is_remote)))) if is_remote.any() else None
-        return self._joint(self._plan(), pairs)
-
-    def patch_values(self) -> float:
-        """About how many values a site's patch would store, for a compactly supported model."""
-        kernel, tiles = self.request.kernel, self.tiles
-        if max(tiles.orders) <= 2:  # linear stencils err over the whole support, about 60% of its box
-            return float(np.prod((2 * support_cells(kernel) + 2)[tiles.is_active])) * 0.6
-        if (margin := self._margin()) is None:
-            return 0
-        return float(StencilErrors.on(kernel, tiles, margin.tolist()).significant(self.threshold).sum())
+        plan, is_remote = self.plan(), self.request.is_remote
+        if not is_remote.any():
+            return self._joint(plan)
+        with_errors, residual = np.zeros((2, len(is_remote), len(is_remote)))
+        return self._joint(plan, *self._error(plan, with_errors, residual, np.flatnonzero(is_remote)))
 
     def with_patches(self) -> JointDistribution:
         """The joint distribution with simulated errors. A failure enlarges the torus and patches."""
-        self._margin()  # reject oversized patches before the costlier search for a plan
+        is_opaque, margin = self.request.kernel.is_opaque, self._margin()
         plan = self._plan_with_torus()
         # The padding of the plan's own torus must be at least the patches' margin.
         natural = np.subtract(plan.report.torus or self.shape, self.shape)
         for widening, tightening in _ATTEMPTS:
-            margin = self._margin(tightening)
+            margin = margin if tightening == 1 else self._margin(tightening)
             margin = np.zeros(len(self.shape), int) if margin is None else margin
-            needed = np.array(self.shape) if self.request.kernel.is_opaque else margin
+            needed = np.array(self.shape) if is_opaque else margin
             try:
                 is_too_small = (natural < needed * np.not_equal(self.shape, 1)).any()
                 if widening > 1 or is_too_small or not torus_of(plan):
@@ -167,86 +141,89 @@ class _Lattice:
                     torus = tuple(
                         sizes.at_least(n + cells) if n > 1 else 1 for n, cells in zip(self.shape, padding)
                     )
-                    plan = self._plan_on(torus, like=plan)
-                return self._patched(plan, margin, self.threshold / tightening)
+                    usual: Method = "standard" if is_opaque else "auto"
+                    plan = self.plan("tilted" if plan.report.method == "tilted" else usual, torus)
+                return self.patched(plan, margin, self.threshold / tightening)
             except Rejected as reason:
                 failure = reason.with_traceback(None)
         raise failure
 
-    def _margin(self, tightening: float = 1) -> np.ndarray | None:
-        """The cached result of `find_margin`, for the threshold divided by `tightening`."""
-        if tightening not in self._margins:
-            threshold = self.threshold / tightening
-            ignores_kinks = kinks.are_surely_ignored(self.request)
-            self._margins[tightening] = find_margin(
-                self.request.kernel, self.tiles, self.shape, threshold, ignores_kinks
-            )
-        return self._margins[tightening]
-
-    def _plan(self, method: Method = "auto", torus: Shape | None = None, one_torus: bool = False) -> Plan:
+    def plan(self, method: Method = "auto", torus: Shape | None = None, one_torus: bool = False) -> Plan:
         """A plan for the lattice. Its tolerance allows for the stencils of two sites magnifying its error."""
         grid = Grid(self.shape, self.request.problem.grid.spacing)
-        return self.request.plan(grid, method, torus, self.tiles.lebesgue**2, one_torus)
+        return self.request.plan(grid, method, torus, self.stencils.lebesgue**2, one_torus)
+
+    def patched(self, plan: Plan, margin: np.ndarray, threshold: float) -> JointDistribution:
+        """The joint distribution with patches that extend `margin` cells beyond the stencils."""
+        request, stencils, torus = self.request, self.stencils, plan.report.torus or ()
+        dual, eigenvalues = dual_and_precision(request, plan, min_eigenvalue=self.threshold / 4)
+        errors = StencilErrors.on(
+            request.kernel, stencils, margin, torus if request.kernel.is_opaque else None
+        )
+        order, _ = Cloud(stencils.cells, np.diag(1 / np.array(errors.shape))).order(BATCH_SITES // 4)
+        patches = patches_of(request, errors, threshold, order, torus, self.origin)
+
+        # A thin support may miss the lattice from every trial position, so the largest patch is tried too.
+        weights = to_numpy(patches.weights)
+        largest = to_numpy(patches.sites).flat[np.einsum("gmk,gmk->gm", weights, weights).argmax()]
+        trials = map(errors.at, [*stencils.probes, stencils.positions[largest]])
+        overlap = margin + stencils.orders - 1
+        precision = LocalPrecision.of(eigenvalues, trials, overlap, self.threshold)
+        del eigenvalues
+        kinks.warn_if_long(
+            request, pair_seconds(len(order), weights.size, *map(math.prod, (precision.shape, torus)))
+        )
+
+        cells = stencils.cells - self.origin
+        pairs = SitePairs(request, cells, order, self.shape, self._matrix, patches, overlap, precision)
+        is_random = stencils.positions.any(axis=1) | request.is_remote
+        error, shift = self._error(plan, *pairs.covariances(), order[is_random[order]], patches, dual)
+        return self._joint(plan, error, shift, f"patches of {sides(errors.shape)} points")
+
+    def _margin(self, tightening: float = 1) -> np.ndarray | None:
+        """The result of `find_margin`, for the threshold divided by `tightening`."""
+        kernel, has_kinks = self.request.kernel, kinks.matter(self.request)
+        return find_margin(kernel, self.stencils, self.shape, self.threshold / tightening, has_kinks)
 
     def _plan_with_torus(self) -> Plan:
         """A plan with a circulant embedding, whose covariance matrix FFTs can invert."""
         if not self.request.kernel.is_opaque:
             with contextlib.suppress(Rejected):
-                return self._plan(one_torus=True)
-        return self._plan(method="standard")
+                return self.plan(one_torus=True)
+        return self.plan(method="standard")
 
-    def _plan_on(self, torus: Shape, like: Plan) -> Plan:
-        """A plan of the same kind as `like`, on a torus of the given shape."""
-        if like.report.method == "tilted":
-            return self._plan("tilted", torus)
-        return self._plan("standard" if self.request.kernel.is_opaque else "auto", torus)
+    @functools.cached_property
+    def _matrix(self) -> SparseMatrix | None:
+        """The interpolation from the lattice to the sites, or `None` if all its weights are 0."""
+        values = len(self.stencils.cells) * math.prod(self.stencils.orders)
+        self.request.problem.reserve(HOST, 3 * 8 * values, "the data's stencils")
+        matrix = self.stencils.matrix(self.bounds, is_used=~self.request.is_remote)
+        return matrix if to_numpy(matrix.weights).any() or max(self.stencils.orders) > 1 else None
 
-    def _patched(self, plan: Plan, margin: np.ndarray, threshold: float) -> JointDistribution:
-        """One attempt of `with_patches`, with patches that extend `margin` cells beyond the stencils."""
-        request, tiles, torus = self.request, self.tiles, plan.report.torus or ()
-        dual, precision = dual_and_precision(request, plan, min_eigenvalue=self.threshold / 4)
-        errors = StencilErrors.on(
-            request.kernel, tiles, margin.tolist(), torus if request.kernel.is_opaque else None
-        )
-        local = LocalTorus.find(errors, precision.reshape(torus), self.threshold)
-        del precision
-        if len(tiles.cells) * errors.points > forcing.piece_size(_MAX_UNCOMPRESSED_VALUES):
-            errors = compressed(errors, threshold)
-        layout = PatchLayout(tiles.starts, tiles.members, errors.box, errors.interpolation, errors.stored)
-        request.problem.reserve(HOST, 8 * layout.values, f"patches of {errors.points} points for the data")
-        # A low-rank patch is evaluated only at the lags that it keeps, but a sparse one on its whole box.
-        evaluated = math.prod(errors.core_shape)
-        kinks.warn_if_long(
-            request, pair_seconds(len(tiles.cells), evaluated, *map(math.prod, (local.shape, torus)))
-        )
-        weights = self._patch_weights(errors, layout)
-        stencils, stencil_weights = self._stencils()
-        residual = ResidualCovariance(
-            errors, stencils.by_box(stencil_weights), layout.by_box(weights), torus, local
-        )
-        patches = layout.patches(weights, len(tiles.cells), torus, self.origin)
-        return self._joint(plan, residual.pairs(request), patches, dual)
+    def _error(
+        self,
+        plan: Plan,
+        with_errors: np.ndarray,
+        residual: np.ndarray,
+        random: np.ndarray,
+        patches: Patches | None = None,
+        dual: Operator | None = None,
+    ) -> tuple[InterpolationError, float]:
+        """The operator for the errors, and the variance that was added for their residuals to have a factor.
 
-    def _patch_weights(self, errors: StencilErrors, layout: PatchLayout) -> np.ndarray:
-        """The stored values of every site's patch, arranged as `layout` prescribes."""
-        tiles, weights = self.tiles, layout.new_weights()
-        rows = layout.by_box(weights)
-
-        def fill(tile: int) -> None:
-            rows[tile][:] = errors.cores(tiles.positions[tiles.members[tile]])
-
-        self.request.run(fill, range(len(rows)), workers_for(errors, 0), "patches")
-        return weights
-
-    def _stencils(self) -> tuple[PatchLayout, np.ndarray]:
-        """The storage layout of the stencils, and their weights."""
-        tiles = self.tiles
-        layout = PatchLayout(tiles.starts, tiles.members, tiles.hull)
-        self.request.problem.reserve(HOST, 2 * 8 * layout.values, "the data's stencils")
-        weights, boxes = layout.new_weights(), tiles.stencil_boxes(tiles.positions)
-        boxes[self.request.is_remote] = 0
-        weights[layout.rows] = boxes[np.concatenate(tiles.members)]
-        return layout, weights
+        The matrices are those of `SitePairs.covariances`, and are completed here for the remote sites.
+        `random` lists the sites that have a residual, in the order of the triangle that is filled.
+        """
+        request, is_remote = self.request, self.request.is_remote
+        for matrix in with_errors, residual:
+            matrix[is_remote] = matrix[:, is_remote] = 0
+            matrix[np.ix_(is_remote, is_remote)] = request.kernel.between(*[request.cells[is_remote]] * 2)
+        triangle, shift = shifted_root(lambda: residual[np.ix_(random, random)], SHIFT_SHARE * request.budget)
+        factor = residual[: len(random)]  # its memory is reused
+        factor[:] = 0
+        factor[:, random] = triangle
+        matrices = Matrix.of(factor), _stored(with_errors), patches, dual
+        return InterpolationError(is_remote.shape, self.shape, plan.components.noise_size, *matrices), shift
 
     def _window(self, plan: Plan) -> Operator:
         """The map from the plan's field on the lattice to the user's grid."""
@@ -259,32 +236,26 @@ class _Lattice:
         return Window.of(plan.components.shape, [side for side, n in zip(window, self.shape) if n > 1])
 
     def _joint(
-        self,
-        plan: Plan,
-        pairs: PairCovariances | None,
-        patches: Patches | None = None,
-        dual: Operator | None = None,
+        self, plan: Plan, errors: InterpolationError | None = None, shift: float = 0.0, *details: str
     ) -> JointDistribution:
-        """Assemble the result, and check its error bound.
-
-        Without patches, only points too remote to correlate with the grid have a residual.
-        """
-        request, prior, errors, shift = self.request, plan.components, None, 0.0
-        if pairs is not None:
-            is_remote = request.is_remote
-            for matrix in pairs:
-                matrix[is_remote] = matrix[:, is_remote] = 0
-                matrix[np.ix_(is_remote, is_remote)] = request.kernel.between(*[request.cells[is_remote]] * 2)
-            factor, shift = request.residual_factor(pairs.residual, None if patches else is_remote)
-            matrices = factor, Matrix.of(pairs.with_errors), patches, dual
-            errors = InterpolationError(factor.shape, self.shape, prior.noise_size, *matrices)
-        error = self.tiles.lebesgue**2 * plan.report.covariance_error + PATCH_SHARE * request.budget + shift
+        """Assemble the result, and check its error bound."""
+        request, stencils = self.request, self.stencils
+        error = stencils.lebesgue**2 * plan.report.covariance_error + PATCH_SHARE * request.budget + shift
         if error > request.budget:
             raise Rejected(f"the relative error of interpolation would be {error / request.scale:.2g}")
-        detail = f"a lattice of {sides(self.shape)} points, and stencils of {sides(self.tiles.orders)}"
-        details = (*plan.report.details, detail)
-        details += (f"patches of {sides(patches.box_shape)} points",) if patches else ()
-        layout, weights = self._stencils()
-        stencils = layout.patches(weights, len(request.cells), self.shape, self.origin)
-        operators = prior, self._window(plan), stencils, errors
-        return JointDistribution(error, plan.report.method, plan.report.torus, details, *operators)
+        rows = f"stencils of {sides(stencils.orders)}" if max(stencils.orders) > 1 else "whitened rows"
+        lines = (
+            *plan.report.details,
+            ", ".join([f"a lattice of {sides(self.shape)} points", rows, *details]),
+        )
+        operators = plan.components, self._window(plan), self._matrix, errors
+        return JointDistribution(error, plan.report.method, plan.report.torus, lines, *operators)
+
+
+def _stored(factor: np.ndarray) -> Operator:
+    """The same operator as `Matrix.of(factor)`, but sparse if `factor` is mostly 0."""
+    is_zero = factor.T == 0
+    if (width := (~is_zero).sum(axis=1).max(initial=1)) > _MAX_SPARSE_SHARE * len(factor):
+        return Matrix.of(factor)
+    columns = np.argsort(is_zero, axis=1, kind="stable")[:, :width].copy()
+    return SparseMatrix.of(columns, np.take_along_axis(factor.T, columns, axis=1), len(factor))

@@ -12,9 +12,9 @@ import warnings
 import numpy as np
 
 from ...._models.terms import RadialTerm, Term
-from .error_patches import FIRST_MARGIN_CELLS, box_around, largest_error
+from .error_patches import FIRST_MARGIN_CELLS, StencilErrors
 from .request import Request
-from .stencils import ORDERS, Tiles
+from .stencils import ORDERS
 
 #: The factor by which `tol` must exceed `min_tol_to_ignore`, which samples only a few points of the kink.
 _SAFETY_FACTOR = 3
@@ -32,20 +32,20 @@ def min_tol_to_ignore(request: Request) -> float:
     """The smallest `tol` at which patches can omit the kinks; or 0 if no kink lies within the grid's lags."""
     if request.kernel.is_opaque or not any(map(is_compact, request.kernel.terms)):
         return 0.0
-    shape = request.problem.grid.shape
-    tiles = Tiles.of(
-        np.clip(request.cells, -FIRST_MARGIN_CELLS, np.add(shape, FIRST_MARGIN_CELLS)), shape, ORDERS[0]
-    )
-    terms = filter(is_compact, request.kernel.radial_terms)
-    tips = [tip for term in terms for tip in _tips(request, term, tiles.is_active)]
-    boxes = (box_around(tip, 2 * tiles.is_active) for tip in tips)
-    largest = max((largest_error(request.kernel, tiles, box) for box in boxes), default=0.0)
+    stencils, terms = request.stencils(ORDERS[0]), filter(is_compact, request.kernel.radial_terms)
+    tips = [tip for term in terms for tip in _tips(request, term, stencils.is_active)]
+    radius = 2 * stencils.is_active
+    boxes = (list(map(range, tip - radius, tip + radius + 1)) for tip in tips)
+    largest = max((StencilErrors(request.kernel, stencils, box).largest.max() for box in boxes), default=0.0)
     # Patches keep what exceeds half the threshold, and the threshold is proportional to `tol`.
-    return 2 * largest * request.problem.options.tol / request.threshold(tiles.lebesgue) if largest else 0.0
+    return (
+        2 * largest * request.problem.options.tol / request.threshold(stencils.lebesgue) if largest else 0.0
+    )
 
 
-def are_surely_ignored(request: Request) -> bool:
-    return _SAFETY_FACTOR * min_tol_to_ignore(request) <= request.problem.options.tol
+def matter(request: Request) -> bool:
+    """Whether patches may have to cover the kinks, at the request's `tol`."""
+    return _SAFETY_FACTOR * min_tol_to_ignore(request) > request.problem.options.tol
 
 
 def remedy(request: Request) -> str:

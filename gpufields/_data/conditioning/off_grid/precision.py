@@ -4,18 +4,22 @@ Data off the grid are regressed on the field of that embedding, whose periodic g
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import scipy.fft
 
 from ...._backends.cpu.backend import steps_for_set_up
 from ...._embedding.plan import Plan, Rejected
 from ...._embedding.torus_spectrum import Spectrum
 from ...._operators.components import Components
-from ...._operators.torus import Torus, amplitude, multiplicity
-from ...._support.arrays import Shape, pad, to_numpy
+from ...._operators.torus import Torus, amplitude, multiplicity, to_spectra
+from ...._support.arrays import Shape, to_numpy
 from ...._support.arrays.host import HOST
+from ...._support.machine import threads
+from .error_patches import projections, wrapped
 from .request import Request
 
 #: The number of float64 arrays of the torus's size that `dual_and_precision` holds at once.
@@ -40,26 +44,59 @@ def dual_and_precision(request: Request, plan: Plan, min_eigenvalue: float) -> t
     eigenvalues = torus.amplitude**2 * (multiplicity(HOST, shape[-1], "float64") * size)
     inverse = np.divide(1, eigenvalues, out=np.zeros_like(eigenvalues), where=eigenvalues > min_eigenvalue)
     dual = Components(shape, (Torus(shape, torus.amplitude * inverse, shape, torus.folded),))
-    return dual, Spectrum(HOST, inverse, shape, torus.folded).full()
+    return dual, Spectrum(HOST, inverse, shape, torus.folded).full().reshape(plan.report.torus)
 
 
 @dataclass(frozen=True, eq=False)
-class Precision:
-    """Products with `P` on the host. Set-up needs one per datum, so they run on the fast CPU kernels."""
+class LocalPrecision:
+    """`P` on a smaller torus, which is just wide enough that the products `e_i · P e_j` do not wrap around.
 
-    #: The shape of the torus.
+    `e_i` is the *patch* of the data point `i` (see `error_patches`). The sides of this torus divide those of
+    the full one, so its eigenvalues are a subsample of the full ones. Each product is therefore exact, except
+    for aliasing from lags at which it is negligible.
+    """
+
+    #: The shape of the smaller torus.
     shape: Shape
-    #: An operator whose covariance matrix is `P`, on the torus without its axes of length 1.
+    #: The distance between two points, in cells per axis, beyond which the product is negligible.
+    reach: np.ndarray
+    #: An operator whose covariance matrix is `P`, on that torus without its axes of length 1.
     operator: Components
 
     @classmethod
-    def of(cls, eigenvalues: np.ndarray) -> Self:
-        sides = tuple(n for n in eigenvalues.shape if n > 1) or (1,)
-        amplitudes = amplitude(HOST, eigenvalues.reshape(sides)[..., : sides[-1] // 2 + 1], sides)
-        return cls(eigenvalues.shape, Components(sides, (Torus(sides, amplitudes, sides, folded=False),)))
+    def of(
+        cls, eigenvalues: np.ndarray, trials: Iterable[np.ndarray], min_reach: np.ndarray, threshold: float
+    ) -> Self:
+        """Measure the reach on some trial patches, and choose the torus.
 
-    def times(self, boxes: np.ndarray) -> np.ndarray:
-        """`P` times each of a batch of boxes, which are padded with zeros to the shape of the torus."""
-        sides = [side for side, n in zip(boxes.shape[1:], self.shape) if n > 1] or [1]
-        boxes = pad(boxes.reshape(len(boxes), *sides), 1, self.operator.shape[0])
-        return to_numpy(steps_for_set_up().covary(self.operator, boxes)).reshape(-1, *self.shape)
+        `eigenvalues` are those of `P` on the full torus, with 0 where the field has no power.
+        """
+        torus, power = eigenvalues.shape, np.zeros(1)
+        on_half = eigenvalues[..., : torus[-1] // 2 + 1]
+        for patch in trials:
+            spectrum = to_spectra(HOST, wrapped(patch, torus)[None], torus)[0]
+            if not on_half.all() and abs(_invert(spectrum * (on_half == 0), torus)).max() > threshold:
+                raise Rejected("the torus lacks power at frequencies that the stencils miss")
+            power = power + abs(spectrum) ** 2
+        lags = map(np.flatnonzero, projections(abs(_invert(power * on_half, torus)) > threshold))
+        reach = np.maximum([np.minimum(x, n - x).max(initial=0) + 1 for x, n in zip(lags, torus)], min_reach)
+        sample = eigenvalues[
+            tuple(slice(None, None, n // _divisor(n, 2 * r + 1)) for n, r in zip(torus, reach))
+        ]
+        sides = tuple(n for n in sample.shape if n > 1) or (1,)
+        amplitudes = amplitude(HOST, sample.reshape(sides)[..., : sides[-1] // 2 + 1], sides)
+        return cls(sample.shape, reach, Components(sides, (Torus(sides, amplitudes, sides, folded=False),)))
+
+    def times(self, fields: np.ndarray) -> np.ndarray:
+        """`P` times each of a batch of flat fields, by the fast CPU kernels."""
+        products = steps_for_set_up().covary(self.operator, fields.reshape(-1, *self.operator.shape))
+        return to_numpy(products).reshape(fields.shape)
+
+
+def _divisor(size: int, at_least: int) -> int:
+    """The smallest divisor of `size` that is `at_least` as large as given, or else `size`."""
+    return next(k for k in range(min(at_least, size), size + 1) if size % k == 0)
+
+
+def _invert(spectrum: np.ndarray, torus: Shape) -> np.ndarray:
+    return scipy.fft.irfftn(spectrum, torus, overwrite_x=True, workers=threads.allowed())

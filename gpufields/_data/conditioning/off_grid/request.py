@@ -20,13 +20,11 @@ import numpy as np
 
 from ...._domains.grid import Grid
 from ...._embedding.lattices import Placement
-from ...._embedding.matrices import shifted_root
 from ...._embedding.options import ROUND_OFF, Options
 from ...._embedding.plan import Plan, Rejected
 from ...._embedding.problem import Problem
 from ...._errors import EmbeddingError
 from ...._models.terms import Term, Terms
-from ...._operators.matrix import Matrix
 from ...._planner.search import make_plan
 from ...._support.arguments.types import Method
 from ...._support.arrays import Shape
@@ -34,16 +32,21 @@ from ...._support.arrays.host import HOST
 from ...._support.machine import threads
 from ...._support.machine.progress import shown
 from ...observations.kernel import KrigingCovariance
-from .stencils import ORDERS
+from .stencils import ORDERS, Stencils
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 #: The share of the budget for the lattice's *plan*, which is the algorithm that draws its field.
 _PLAN_SHARE = 1 / 2
 #: The share of the budget for truncating the patches.
 PATCH_SHARE = 1 / 4
 #: The share of the budget for the diagonal shift that gives the residuals' covariance a Cholesky factor.
-_SHIFT_SHARE = 1 / 4
+SHIFT_SHARE = 1 / 4
+#: The largest number of values in the tasks of all threads together.
+_MAX_VALUES_OF_THREADS = 2**27
+#: The number of arrays of its size that a task holds, such as a batch of patches, a copy and a transform.
+_TASK_ARRAYS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,10 +99,9 @@ class Request:
             low = np.minimum(low, cells[joining].min(axis=0))
             high = np.maximum(high, cells[joining].max(axis=0))
 
-    @property
-    def near_cells(self) -> np.ndarray:
-        """`cells`, with remote points moved to the first grid point. Their stencils get weights of 0."""
-        return np.where(self.is_remote[:, None], 0.0, self.cells)
+    def stencils(self, order: int) -> Stencils:
+        """The points' stencils. Remote points are moved to the first grid point, and get weights of 0."""
+        return Stencils.of(np.where(self.is_remote[:, None], 0.0, self.cells), self.problem.grid.shape, order)
 
     def plan(
         self, grid: Grid, method: Method, torus: Shape | None, gain: float = 1, one_torus: bool = False
@@ -117,26 +119,14 @@ class Request:
         except EmbeddingError:
             raise Rejected(f"a lattice of shape {grid.shape} has no plan within tol={tol:.1g}") from None
 
-    def residual_factor(
-        self, covariance: np.ndarray, is_random: np.ndarray | None = None
-    ) -> tuple[Matrix, float]:
-        """The Cholesky factor of the points' residuals, and the variance that was added for it to exist.
+    def run(self, task: Callable[[T], U], items: Sequence[T], values: int, label: str) -> list[U]:
+        """Apply `task`, which holds that many `values`, to the items on threads, and show any progress bar.
 
-        `is_random` marks the points that have a residual: by default, all that are not points of the lattice.
+        A black-box model gets one thread, since a user's function may not be thread-safe.
         """
-        if is_random is None:
-            is_random = (self.cells != np.rint(self.cells)).any(axis=1) | self.is_remote
-        random = np.flatnonzero(is_random)
-        factor, shift = shifted_root(lambda: covariance[np.ix_(random, random)], _SHIFT_SHARE * self.budget)
-        if not is_random.all():
-            factor, of_random = np.zeros((len(random), len(covariance))), factor
-            factor[:, random] = of_random
-        return Matrix.of(factor), shift
-
-    def run(self, task: Callable[[T], None], items: Sequence[T], workers: int, label: str) -> None:
-        """Call `task` on each item, on `workers` threads, with a progress bar if one was requested."""
-        for _ in shown(threads.mapped(task, items, workers), len(items), label, self.progress):
-            pass
+        workers = 1 if self.kernel.is_opaque else min(threads.allowed(), _MAX_VALUES_OF_THREADS // values)
+        self.problem.reserve(HOST, 8 * _TASK_ARRAYS * values * max(workers, 1), f"the {label} off the grid")
+        return list(shown(threads.mapped(task, items, workers), len(items), label, self.progress))
 
     def for_terms(self, members: Sequence[Term], share: float) -> Self:
         """The request for only the terms `members` of the model, with the fraction `share` of the budget."""

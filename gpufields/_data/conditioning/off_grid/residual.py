@@ -9,229 +9,167 @@ covariance `C`, the independent residuals `r` need the covariance
     R_ij = (C_ij - s_j · c_i) - s_i · e_j - e_i · P e_j,
 
 where `c_i` is the covariance of site `i` with the lattice. All three terms decay with the distance between
-the sites. Sites are grouped in *tiles*, whose stencils lie within a box called the *hull* (see `stencils`). A
-patch is stored as a compressed *core* (see `error_patches`).
+the sites, so they are computed only for close pairs.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from functools import cached_property
 
 import numpy as np
-import scipy.fft
+import scipy.sparse
 
-from ...._embedding.plan import Rejected
-from ...._operators.axes import along_axis
-from ...._operators.torus import to_spectra
-from ...._support.arrays import Shape, cut, mesh, pad
+from ...._embedding.matrices import between
+from ...._operators.axes import apply_maps
+from ...._operators.matrix import SparseMatrix
+from ...._operators.patches import Patches
+from ...._support import forcing
+from ...._support.arrays import Shape, cut, flat, to_numpy
 from ...._support.arrays.host import HOST
 from ...._support.arrays.rows import slabs
-from ...._support.machine import threads
-from .error_patches import MARGIN_PROBES, StencilErrors, probes
-from .precision import Precision
+from .precision import LocalPrecision
 from .request import Request
 
-#: The largest number of values in the batches of all threads together.
-_MAX_VALUES_OF_ALL_THREADS = 2**28
-#: The number of batch-sized arrays that a thread holds: the patches, their padded copy, and its transform.
-_BATCH_ARRAYS = 3
+#: The number of patches that are multiplied by `P` at once: enough for an efficient matrix product.
+BATCH_SITES = 64
+#: The largest number of values in such a batch. It is also limited to about half the size of all patches.
+_MAX_BATCH_VALUES = 2**26
 
 
 @dataclass(frozen=True, eq=False)
-class LocalTorus:
-    """A smaller torus for computing `e_i · P e_j`, just wide enough that this product does not wrap around.
+class SitePairs:
+    """Computes the terms of `R`, for a batch of neighbouring sites at a time."""
 
-    Its sides divide those of the full torus, so its eigenvalues are a subsample of the full ones. The product
-    is therefore exact, except for aliasing from lags at which it is negligible.
-    """
+    request: Request
+    #: The sites' coordinates in cells from the lattice's first point, with shape `(sites, ndim)`.
+    cells: np.ndarray
+    #: The indices of the sites, in an order that keeps neighbours together.
+    order: np.ndarray
+    lattice_shape: Shape
+    #: The stencils, or `None` if they are all 0.
+    stencils: SparseMatrix | None
+    patches: Patches
+    #: The distance, in cells per axis, beyond which one site's patch does not touch another's stencil.
+    overlap: np.ndarray
+    precision: LocalPrecision
 
-    precision: Precision
-    #: The distance between two tiles, in cells per axis, beyond which the product is negligible.
-    reach: np.ndarray
+    def covariances(self) -> tuple[np.ndarray, np.ndarray]:
+        """Two matrices with a row and a column per site.
 
-    @classmethod
-    def find(cls, errors: StencilErrors, precision: np.ndarray, threshold: float) -> Self:
-        """Measure the product's reach at a few trial positions, and choose the torus.
-
-        `precision` holds the eigenvalues of `P` on the full torus, with 0 where the field has no power.
+        Entry `(j, i)` of the first is `C_ij - s_i · c_j`, the covariance of site `j` with the error at site
+        `i`. The second is `R`, but only its upper triangle in `order` is filled.
         """
-        torus = precision.shape
-        on_half = precision[..., : torus[-1] // 2 + 1]
-        significant = np.zeros(torus, bool)
-        for position in probes(errors.tiles, MARGIN_PROBES):
-            spectrum = to_spectra(HOST, _wrapped(errors.expanded(errors.cores(position[None])), torus), torus)
-            if not on_half.all() and abs(_invert(spectrum * (on_half == 0), torus)).max() > threshold:
-                raise Rejected("the torus lacks power at frequencies that the stencils miss")
-            significant |= abs(_invert(abs(spectrum) ** 2 * on_half, torus)[0]) > threshold / 2
-        reach = _max_lags(significant) + errors.tiles.sides
-        shape = tuple(map(_divisor, torus, 2 * reach + 1))
-        sample = precision[tuple(slice(None, None, m // n) for m, n in zip(torus, shape))]
-        return cls(Precision.of(sample), reach)
+        count, size = len(self.cells), math.prod(self.precision.shape)
+        with_errors, explained = np.zeros((count, count)), np.zeros((count, count))
 
-    @property
-    def shape(self) -> Shape:
-        return self.precision.shape
+        def fill(part: slice) -> None:
+            sites = self.order[part]
+            patches = self._on_local_torus(sites)
+            is_coupled = self._are_close(sites, self.precision.reach)
+            is_coupled[:, self.order[: part.start]] = False
+            products = self._times_patches(self.precision.times(patches), is_coupled)
+            touches = self._are_close(sites, self.overlap)
+            others = np.flatnonzero(touches.any(axis=0))
+            of_covariances, of_patches = self._interpolated(sites, others, patches)
+            products[:, others] += of_patches
+            explained[sites] = products * is_coupled
+            exact = self.request.kernel.between(self.cells[sites], self.cells[others])
+            with_errors[np.ix_(sites, others)] = (exact - of_covariances) * touches[:, others]
 
+        limit = np.clip(math.prod(self.patches.weights.shape) // 2, _MAX_BATCH_VALUES // 8, _MAX_BATCH_VALUES)
+        batch = max(min(BATCH_SITES * size, forcing.piece_size(int(limit))), size)
+        self.request.run(fill, list(slabs(count, size, batch)), batch, "pairs of data")
+        return with_errors, np.subtract(with_errors.T, explained, out=explained)
 
-def _divisor(size: int, at_least: float) -> int:
-    """The smallest divisor of `size` that is `at_least` as large as given, or else `size`."""
-    return next(k for k in range(min(math.ceil(at_least), size), size + 1) if size % k == 0)
+    def _are_close(self, sites: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        """Whether each of `sites` is within `reach` of each site, around the torus."""
+        is_close = np.ones((len(sites), len(self.cells)), bool)
+        for x, period, limit in zip(np.floor(self.cells).T, self.patches.torus, reach):
+            distances = abs(x[sites, None] - x)
+            is_close &= (distances <= limit) | (distances >= period - limit)
+        return is_close
 
+    @cached_property
+    def _is_member(self) -> np.ndarray:
+        """Whether each member of each group of the patches is a site's row, rather than padding."""
+        return np.asarray(to_numpy(self.patches.weights).any(axis=2))
 
-def _wrapped(boxes: np.ndarray, torus: Shape) -> np.ndarray:
-    """The boxes, wrapped around the torus along the axes on which they are longer."""
-    for axis, size in enumerate(torus, 1):
-        if (periods := math.ceil(boxes.shape[axis] / size)) > 1:
-            padded = pad(boxes, axis, periods * size)
-            boxes = padded.reshape(*boxes.shape[:axis], periods, size, *boxes.shape[axis + 1 :]).sum(
-                axis=axis
-            )
-    return boxes
+    @cached_property
+    def _pieces(self) -> tuple[np.ndarray, np.ndarray]:
+        """The block of each group, and the index of the group's piece within that block's core."""
+        blocks, within = np.divmod(to_numpy(self.patches.columns), math.prod(self.patches.core_shape))
+        return blocks[:, 0].copy(), within
 
+    def _on_local_torus(self, sites: np.ndarray) -> np.ndarray:
+        """The patches of `sites`, wrapped around the local torus, as flat fields."""
+        patches, shape, (block_of_group, within) = self.patches, self.precision.shape, self._pieces
+        fields = np.zeros((len(sites), math.prod(shape)))
+        slots = np.argwhere(np.isin(to_numpy(patches.sites), sites, kind="table") & self._is_member)
+        owners = to_numpy(patches.sites)[tuple(slots.T)]
+        for field, site in zip(fields, sites):
+            groups, members = slots[owners == site].T
+            blocks, which = np.unique(block_of_group[groups], return_inverse=True)
+            cores = np.zeros((len(blocks), *patches.core_shape))
+            flat(cores)[which[:, None], within[groups]] = patches.weights[groups, members]
+            index, _ = HOST.box_index(patches.corners[blocks], patches.block_shape, shape, shape)
+            np.add.at(field, index, apply_maps(HOST, patches.maps, cores).ravel())
+        return fields
 
-def _invert(spectra: np.ndarray, torus: Shape) -> np.ndarray:
-    return scipy.fft.irfftn(spectra, torus, overwrite_x=True, workers=threads.allowed())
+    def _times_patches(self, fields: np.ndarray, is_coupled: np.ndarray) -> np.ndarray:
+        """The product of each field on the local torus with the patch of each site coupled to any of them."""
+        sites, weights = to_numpy(self.patches.sites), to_numpy(self.patches.weights)
+        products = np.zeros((len(self.cells), len(fields)))
+        is_used = np.asarray(is_coupled.any(axis=0))[sites] & self._is_member
+        firsts, stops = is_used.argmax(axis=1), is_used.shape[1] - is_used[:, ::-1].argmax(axis=1)
+        on_torus = fields.reshape(len(fields), *self.precision.shape)
+        for group, pieces in self._gathered(on_torus, np.flatnonzero(is_used.any(axis=1))):
+            members = group, slice(firsts[group], stops[group])
+            products[sites[members]] += weights[members] @ pieces.T
+        return products.T
 
-
-def _max_lags(significant: np.ndarray) -> np.ndarray:
-    """The longest periodic lag along each axis at which the mask is true."""
-    reach = []
-    for axis, size in enumerate(significant.shape):
-        lags = np.flatnonzero(significant.any(axis=tuple(k for k in range(significant.ndim) if k != axis)))
-        reach.append(np.minimum(lags, size - lags).max(initial=0))
-    return np.array(reach)
-
-
-class PairCovariances(NamedTuple):
-    """Two matrices with a row and a column per site."""
-
-    #: Entry `(j, i)` is `C_ij - s_i · c_j`, the covariance of site `j` with the error at site `i`.
-    with_errors: np.ndarray
-    #: The residuals' covariance `R`.
-    residual: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
-class ResidualCovariance:
-    """Computes `R`, a batch of sites at a time, from only the pairs of tiles that are close enough."""
-
-    errors: StencilErrors
-    #: The stencils of each tile, with shape `(its sites, points of the hull)`.
-    stencils: list[np.ndarray]
-    #: The compressed patches of each tile, with one row per site.
-    cores: list[np.ndarray]
-    torus: Shape
-    local: LocalTorus
-
-    def pairs(self, request: Request) -> PairCovariances:
-        tiles = self.errors.tiles
-        count = len(tiles.cells)
-        with_errors, matrix = np.zeros((count, count)), np.zeros((count, count))
-        values = max(math.prod(self.local.shape), self.errors.points)
-        batches = tiles.batches(values)
-        sites_of = [tiles.members[tile][part] for tile, part in batches]
-        per_batch = values * max(map(len, sites_of))
-        workers = workers_for(self.errors, per_batch)
-        needed = _BATCH_ARRAYS * 8 * per_batch * max(workers, 1)
-        request.problem.reserve(HOST, needed, f"transforms of the data's patches, of {values} points each")
-        request.run(lambda batch: self._fill(*batch, with_errors, matrix), batches, workers, "pairs of data")
-        # Form `R` in place from the part that `_fill` computed, and mirror it.
-        later = np.concatenate(sites_of)
-        for sites in sites_of:
-            rows, columns = np.ix_(sites, later), np.ix_(later, sites)
-            block = with_errors[columns].T - matrix[rows]
-            matrix[rows], matrix[columns] = block, block.T
-            later = later[len(sites) :]
-        return PairCovariances(with_errors, matrix)
-
-    def _fill(self, tile: int, part: slice, with_errors: np.ndarray, explained: np.ndarray) -> None:
-        """Fill the rows `j` of both matrices, for the sites `part` of `tile`.
-
-        `explained` receives `s_i · e_j + e_i · P e_j`, for the sites `i` of this batch and of later ones.
-        """
-        errors, tiles = self.errors, self.errors.tiles
-        shifts, sites = tiles.starts - tiles.starts[tile], tiles.members[tile][part]
-        boxes = errors.expanded(self.cores[tile][part])
-        overlap = [max(box[-1] - hull[0], hull[-1] - box[0]) for box, hull in zip(errors.box, tiles.hull)]
-        touching = np.flatnonzero((abs(shifts) <= overlap).all(axis=1))
-        others = np.concatenate([tiles.members[other] for other in touching])
-        exact = errors.kernel.between(tiles.cells[sites], tiles.cells[others])
-        with_errors[np.ix_(sites, others)] = exact - np.hstack(list(self._interpolated(sites, touching)))
-        for other in touching[touching >= tile]:
-            explained[sites[:, None], tiles.members[other]] = (
-                self._on_hull(boxes, shifts[other]) @ self.stencils[other].T
-            )
-        around_torus = np.minimum(abs(shifts), self.torus - abs(shifts))
-        coupled = np.flatnonzero((around_torus <= self.local.reach).all(axis=1))
-        duals = self.local.precision.times(_wrapped(boxes, self.local.shape))  # `P e`
-        for other, cores in self._on_skeletons(duals, shifts, coupled[coupled >= tile]):
-            rest = slice(part.start if other == tile else 0, None)
-            explained[sites[:, None], tiles.members[other][rest]] += (
-                errors.picked(cores) @ self.cores[other][rest].T
-            )
-
-    def _interpolated(self, sites: np.ndarray, others: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield `s_i · c_j` for each tile in `others`, with a row per `j` in `sites` and a column per `i`."""
-        tiles = self.errors.tiles
-        hull = mesh([np.array(side) for side in tiles.hull])
-        for part in slabs(len(others), len(sites) * math.prod(map(len, tiles.hull))):
-            lags = tiles.starts[others[part], None] - tiles.cells[sites]
-            lags = lags.reshape(*lags.shape, *[1] * len(hull))
-            on_hulls = self.errors.kernel([lags[:, :, axis] + side for axis, side in enumerate(hull)])
-            for other, on_hull in zip(others[part], on_hulls):
-                yield on_hull.reshape(len(sites), -1) @ self.stencils[other].T
-
-    def _on_hull(self, boxes: np.ndarray, shift: np.ndarray) -> np.ndarray:
-        """The boxes' values on the hull of the tile that lies `shift` away."""
-        hull = self.errors.tiles.hull
-        source, target = [slice(None)], [slice(None)]
-        for box, side, offset in zip(self.errors.box, hull, shift.tolist()):
-            first = side.start + offset
-            low = max(first, box.start)
-            high = max(min(first + len(side), box.stop), low)
-            source.append(slice(low - box.start, high - box.start))
-            target.append(slice(low - first, high - first))
-        values = np.zeros((len(boxes), *map(len, hull)))
-        values[tuple(target)] = boxes[tuple(source)]
-        return values.reshape(len(boxes), -1)
-
-    def _on_skeletons(
-        self, duals: np.ndarray, shifts: np.ndarray, others: np.ndarray, axis: int = 0
+    def _gathered(
+        self, fields: np.ndarray, groups: np.ndarray, axis: int = 0
     ) -> Iterator[tuple[int, np.ndarray]]:
-        """Yield each tile in `others`, with `P e_j` on its box, multiplied by the transposed decompression.
+        """Yield each of the groups, with its piece of each field (see `Patches`).
 
-        The dot product of that array with the core of a site `i` is `e_i · P e_j`. The recursion takes one
-        axis at a time, so tiles with the same shifts along the first axes share that work.
+        The recursion takes one axis at a time, so blocks that start alike along the first axes share work.
         """
-        if axis == shifts.shape[1]:
-            yield int(others[0]), duals
+        patches, (block_of_group, within) = self.patches, self._pieces
+        if axis == fields.ndim - 1:
+            cores = fields.reshape(len(fields), -1)
+            for group in groups.tolist():
+                yield group, cores.take(within[group], axis=1) if any(patches.maps) else cores
             return
-        side, size = len(self.errors.box[axis]), self.local.shape[axis]
-        matrix, along = self.errors.interpolation[axis], shifts[others, axis]
-        for shift in sorted(set(along.tolist())):
-            first = shift % size
-            if first + side <= size:
-                on_box = cut(duals, axis + 1, first, first + side)
+        side, size, axis_map = patches.block_shape[axis], fields.shape[axis + 1], patches.maps[axis]
+        starts = to_numpy(patches.corners)[block_of_group[groups], axis] % size
+        for start in set(starts.tolist()):
+            if start + side <= size:
+                part = cut(fields, axis + 1, start, start + side)
             else:
-                on_box = duals.take((first + np.arange(side)) % size, axis=axis + 1)
-            reduced = on_box if matrix is None else along_axis(HOST, matrix.T, on_box, axis + 1)
-            yield from self._on_skeletons(reduced, shifts, others[along == shift], axis + 1)
+                part = fields.take(start + np.arange(side), axis + 1, mode="wrap")
+            part = to_numpy(axis_map.adjoint(HOST, part, axis + 1)) if axis_map else part
+            yield from self._gathered(part, groups[starts == start], axis + 1)
+
+    def _interpolated(
+        self, sites: np.ndarray, others: np.ndarray, patches: np.ndarray
+    ) -> tuple[np.ndarray | float, np.ndarray | float]:
+        """`s_i · c_j` and `s_i · e_j`, with a row per `j` in `sites` and a column per `i` in `others`."""
+        if self.stencils is None:
+            return 0.0, 0.0
+        weights = to_numpy(self.stencils.weights)[others]
+        used, columns = np.unique(to_numpy(self.stencils.columns)[others].ravel(), return_inverse=True)
+        row_starts = weights.shape[1] * np.arange(len(others) + 1)
+        stencils = scipy.sparse.csr_array((weights.ravel(), columns, row_starts))
+        points = np.unravel_index(used, self.lattice_shape)
+        covariances = between(self.request.kernel, np.transpose(points), self.cells[sites])
+        errors = patches.take(np.ravel_multi_index(points, self.precision.shape, mode="wrap"), axis=1)
+        return (stencils @ covariances).T, (stencils @ errors.T).T
 
 
-def pair_seconds(sites: int, patch: float, local: float, torus: float) -> float:
-    """The estimated time for the patches and `ResidualCovariance.pairs`.
+def pair_seconds(sites: int, values: float, local: float, torus: float) -> float:
+    """The estimated time to evaluate patches of that many `values` in all, and for `SitePairs.covariances`.
 
-    `patch`, `local` and `torus` are the numbers of points in a patch, the `LocalTorus` and the full torus.
+    `local` and `torus` are the numbers of points of the `LocalPrecision` and of the full torus.
     """
-    return sites * (1e-7 * patch + 5e-9 * local + 2e-10 * sites * patch * local / torus)
-
-
-def workers_for(errors: StencilErrors, values: int) -> int:
-    """The number of threads for tasks that each hold a patch, or `values` numbers if that is more.
-
-    A black-box model gets one thread, since a user's function may not be thread-safe.
-    """
-    if errors.kernel.is_opaque:
-        return 1
-    return min(threads.allowed(), _MAX_VALUES_OF_ALL_THREADS // max(values, errors.points))
+    return float(1.5e-8 * values + sites * local * (5e-9 + 3e-11 * values / torus))

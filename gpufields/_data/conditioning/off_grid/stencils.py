@@ -1,141 +1,92 @@
-"""Tensor-product Lagrange interpolation from a regular lattice to the data points, or *sites*.
+"""Tensor-product interpolation from a regular lattice to the data points, or *sites*.
 
-A site's *stencil* is its interpolation weights. Sites are grouped by small boxes of cells, the *tiles*, so
-that neighbours share one read of the field. A tile's *hull* is the box of lattice points that its stencils
-can touch. Positions and boxes are measured from the tile's first point, so that all tiles have the same hull.
+A site's *stencil* is its interpolation weights. They lie on a box of lattice points, the *hull*, which is
+measured from the last lattice point before the site. The site's *position* is its offset from that point.
 """
 
 import functools
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from ...._support.arrays import Shape
+from ...._operators.matrix import SparseMatrix
+from ...._support.arrays import Shape, mesh
 
 #: The numbers of stencil points per axis to try. The first has the most compact error covariance. The others
 #: may be accurate enough that no error need be simulated.
 ORDERS = (12, 24, 40)
-#: The side of a tile along an axis where it exceeds one cell. Samples along a well then share tiles, while
-#: the hull is little larger than a stencil.
-_TILE_CELLS = 4
-#: Lengthening the tiles enlarges every hull, so it must cut the number of tiles to at most this fraction.
-_MAX_SHARE_OF_TILES = 0.7
-#: The largest number of sites in one batch of the set-up.
-_MAX_BATCH_SITES = 64
-#: The largest number of values that such a batch holds at once.
-_MAX_BATCH_VALUES = 2**27
 
 
 @dataclass(frozen=True, eq=False)
-class Tiles:
-    """The sites, grouped by tile, and their stencils."""
+class Stencils:
+    """The stencils of all sites."""
 
     #: The sites' coordinates in cells from the grid's first point, with shape `(sites, ndim)`.
     cells: np.ndarray
-    #: The number of stencil points per axis. It is even, or 1 if all sites have integer coordinates there.
+    #: The number of stencil points per axis. It is even, or 1 along an axis that is not interpolated.
     orders: Shape
-    #: The shape of a tile, in cells.
-    sides: Shape
     #: Whether the lattice extends along each axis. It does not if the grid and all sites have one coordinate.
     is_active: np.ndarray
 
     @classmethod
     def of(cls, cells: np.ndarray, shape: Shape, order: int) -> Self:
-        is_whole = (cells == np.rint(cells)).all(axis=0)
-        orders = tuple(1 if whole else order for whole in is_whole)
-        return cls(cells, orders, _tile_sides(cells), np.greater(shape, 1) | cells.any(axis=0))
+        """Stencils of `order` points along each axis on which some site lies between lattice points."""
+        orders = tuple(1 if is_whole else order for is_whole in (cells == np.rint(cells)).all(axis=0))
+        return cls(cells, orders, np.greater(shape, 1) | cells.any(axis=0))
 
-    @cached_property
-    def _grouping(self) -> tuple[np.ndarray, np.ndarray]:
-        """The first point of each occupied tile, and the tile of each site."""
-        starts, tile_of_site = np.unique(
-            np.floor(self.cells / self.sides) * self.sides, axis=0, return_inverse=True
-        )
-        return starts.astype(int), tile_of_site.ravel()
+    @functools.cached_property
+    def corners(self) -> np.ndarray:
+        """The last lattice point before each site."""
+        return np.floor(self.cells).astype(int)
 
-    @property
-    def starts(self) -> np.ndarray:
-        """The first point of each tile that has sites."""
-        return self._grouping[0]
-
-    @cached_property
-    def members(self) -> list[np.ndarray]:
-        """The sites in each tile."""
-        tile_of_site = self._grouping[1]
-        return np.split(np.argsort(tile_of_site, kind="stable"), np.bincount(tile_of_site).cumsum()[:-1])
-
-    @cached_property
+    @functools.cached_property
     def positions(self) -> np.ndarray:
-        """The position of each site within its tile."""
-        return self.cells - self.starts[self._grouping[1]]
+        return self.cells - self.corners
 
     @property
     def hull(self) -> list[range]:
-        return [range(-((order - 1) // 2), side + order // 2) for order, side in zip(self.orders, self.sides)]
-
-    def batches(self, values: int) -> list[tuple[int, slice]]:
-        """Pairs of a tile and a slice of its `members`, sized for a task that holds `values` numbers per
-        site.
-        """
-        limit, batches = min(max(_MAX_BATCH_VALUES // values, 1), _MAX_BATCH_SITES), []
-        for tile, sites in enumerate(self.members):
-            size = math.ceil(len(sites) / math.ceil(len(sites) / limit))
-            batches += [(tile, slice(first, first + size)) for first in range(0, len(sites), size)]
-        return batches
-
-    def stencils(self, positions: np.ndarray) -> list[np.ndarray]:
-        """The one-dimensional weights per axis, each with shape `(positions, side of the hull)`."""
-        return [_lagrange(x, order, side) for x, order, side in zip(positions.T, self.orders, self.hull)]
-
-    def stencil_boxes(self, positions: np.ndarray) -> np.ndarray:
-        """The stencils as weights on the whole hull, with shape `(positions, points)`."""
-
-        def outer(boxes: np.ndarray, along_axis: np.ndarray) -> np.ndarray:
-            return (boxes[:, :, None] * along_axis[:, None]).reshape(len(positions), -1)
-
-        return functools.reduce(outer, self.stencils(positions))
+        return [range(-((order - 1) // 2), order // 2 + 1) for order in self.orders]
 
     @property
+    def probes(self) -> np.ndarray:
+        """Three trial positions: a cell's centre, where errors peak, and two irrational ones."""
+        irrationals = np.resize(np.sqrt([2, 3, 5, 7]), len(self.orders))
+        return (np.arange(3)[:, None] * irrationals + 0.5) % 1 * self.positions.any(axis=0)
+
+    @functools.cached_property
     def lebesgue(self) -> float:
         """The Lebesgue constant: the largest sum of absolute weights, which occurs at a cell's centre."""
-        centre = np.array([[0.5 * (order > 1) for order in self.orders]])
-        return math.prod(float(abs(weights).sum()) for weights in self.stencils(centre))
+        return max(math.prod(float(abs(weights).sum()) for weights in self.weights(self.probes[:1])), 1)
+
+    def weights(self, positions: np.ndarray) -> list[np.ndarray]:
+        """The one-dimensional weights per axis, each with shape `(positions, order)`."""
+        return [_weights(x, np.array(side)) for x, side in zip(positions.T, self.hull)]
 
     def bounds(self, shape: Shape) -> list[range]:
-        """The smallest box that holds the grid and every hull."""
-        low = np.minimum(self.starts.min(axis=0) + [side.start for side in self.hull], 0)
-        high = np.maximum(self.starts.max(axis=0) + [side.stop for side in self.hull], shape)
+        """The smallest box that holds the grid of that `shape` and every hull."""
+        low = np.minimum(self.corners.min(axis=0) + [side.start for side in self.hull], 0)
+        high = np.maximum(self.corners.max(axis=0) + [side.stop for side in self.hull], shape)
         return list(map(range, low.tolist(), high.tolist()))
 
-
-def _tile_sides(cells: np.ndarray) -> Shape:
-    """The shape of a tile: one cell, but `_TILE_CELLS` along axes where that groups many sites together."""
-
-    def count(sides: np.ndarray) -> int:
-        return len(np.unique(np.floor(cells / sides), axis=0))
-
-    sides = np.ones(cells.shape[1], int)
-    while True:
-        longer = min(
-            (np.where(is_chosen, _TILE_CELLS, sides) for is_chosen in np.eye(len(sides), dtype=bool)),
-            key=count,
-        )
-        if count(longer) > _MAX_SHARE_OF_TILES * count(sides):
-            return tuple(sides.tolist())
-        sides = longer
+    def matrix(self, bounds: list[range], is_used: np.ndarray) -> SparseMatrix:
+        """The interpolation from a lattice with these `bounds`. A site that is not used has a row of 0."""
+        shape, weights = tuple(map(len, bounds)), is_used[:, None] * 1.0
+        for along_axis in self.weights(self.positions):
+            weights = (weights[:, :, None] * along_axis[:, None]).reshape(len(weights), -1)
+        starts = self.corners + [hull.start - side.start for hull, side in zip(self.hull, bounds)]
+        offsets = np.ravel_multi_index(mesh(list(map(np.arange, self.orders))), shape).ravel()
+        columns = np.ravel_multi_index(tuple(starts.T), shape)[:, None] + offsets
+        return SparseMatrix.of(columns, weights, math.prod(shape))
 
 
-def _lagrange(x: np.ndarray, order: int, side: range) -> np.ndarray:
-    """The Lagrange weights of the `order` integers nearest to each `x`, as rows over the integers `side`."""
-    nodes = np.floor(x)[:, None] - (order - 1) // 2 + np.arange(order)
-    weights = np.zeros((len(x), len(side)))
-    for j in range(order):
-        others = np.delete(nodes, j, axis=1)
-        column = (nodes[:, j] - side.start).astype(int)
-        weights[np.arange(len(x)), column] = ((x[:, None] - others) / (nodes[:, j, None] - others)).prod(
-            axis=1
-        )
-    return weights
+def _weights(x: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """The Lagrange weights of the integers `nodes` at positions `x` from 0 to 1, with a row per position.
+
+    A single node interpolates nothing: its weight is 0 unless the position is the node itself.
+    """
+    if len(nodes) == 1:
+        return (x[:, None] == 0) * 1.0
+    others = np.array([np.delete(nodes, j) for j in range(len(nodes))])
+    return ((x[:, None, None] - others) / (nodes[:, None] - others)).prod(axis=2)

@@ -1,106 +1,75 @@
-"""The joint distribution of a grid and data off it, for compactly supported models (Dietrich and Newsam
-1996).
+"""The joint distribution of a grid and data off it, for compactly supported models.
 
-Let `v` be the field on the *torus*, the periodic grid of the circulant embedding, and `P` the inverse of its
-covariance matrix. A point whose covariances with `v` are the sparse row `c` has the value `c · P v + r`. The
-independent residuals `r` have the covariances `C_ij - c_i · P c_j`. If the torus is padded by one range per
-axis, the periodic covariance is valid between its points too, so that matrix is positive semidefinite.
+No interpolation is accurate across the *kink* at the edge of a support. So each datum is regressed on the
+field of the *torus*, the periodic grid of the circulant embedding, with no interpolation at all (Dietrich and
+Newsam 1996). This is `interpolation` with stencils of 0, whose patches are the whole covariance. The torus is
+padded by one range per axis, so the periodic covariance is valid between its points too, and the residuals'
+covariance matrix is positive semidefinite.
 """
-
-import math
 
 import numpy as np
 
 from ...._embedding import sizes
 from ...._embedding.plan import Rejected
-from ...._operators.matrix import Matrix
-from ...._operators.windows import Window
-from ...._support.arrays import Shape
-from ...._support.arrays.host import HOST
-from ...._support.arrays.rows import slabs
-from ...._support.machine import threads
-from ..data_operator import InterpolationError
-from . import kinks
-from .block_sparse import BlockLayout, BlockSparseMatrix
+from ...._models.nugget import NuggetTerm
+from . import interpolation, kinks
 from .error_patches import support_cells
-from .joint import JointDistribution, sides
-from .precision import Precision, dual_and_precision
+from .joint import JointDistribution, independent_sum
 from .request import Request
+from .residual import pair_seconds
 
-#: The number of rows that are multiplied by `P` at once: enough for an efficient matrix product.
-_BATCH_POINTS = 64
-#: The largest number of values in such a batch. A batch is also limited to about half the size of all rows.
-_MAX_BATCH_VALUES = 2**26
-#: The largest number of values in the batches of all threads together.
-_MAX_VALUES_OF_ALL_THREADS = 2**27
 #: The largest number of values in all rows, which then take 8 GiB. Larger problems use `interpolation`, which
 #: stores only a shell around the edge of each support.
 _MAX_ROW_VALUES = 2**30
+#: An ellipsoid fills roughly `_FILL_PER_AXIS ** ndim` of its bounding box.
+_FILL_PER_AXIS = 0.85
+#: The residuals are correlated within a box that is about this many ranges wide.
+_COUPLED_RANGES = 40
+#: The hundred fields that a cost includes take about as long as the set-up of this many data.
+_DRAWS_IN_DATA = 300
+
+
+def pays(request: Request) -> bool:
+    """Whether kinks matter, and either all terms are compact or the rows outweigh a second torus."""
+    is_alone = all(map(kinks.is_compact, request.kernel.radial_terms))
+    return kinks.matter(request) and (is_alone or _row_values(request) > request.problem.grid.size)
 
 
 def seconds(request: Request) -> float:
-    """The estimated time: an FFT and a product with the rows per point, and the same for a hundred fields."""
-    blocks, points = _blocks(request), len(_correlated(request))
-    # The hundred fields cost about as much as 300 more points.
-    transforms = 5e-9 * (points + 300) * math.prod(blocks.torus)
-    return transforms + 1.5e-8 * blocks.values + 2e-11 * (points + 300) * blocks.cost
-
-
-def is_within_reach(request: Request) -> bool:
-    """Whether the rows and the torus are within the limits on their size."""
-    blocks = _blocks(request)
-    return blocks.values <= _MAX_ROW_VALUES and math.prod(blocks.torus) <= request.problem.max_search_points
+    """The estimated time for the compact terms."""
+    torus = _min_torus(request)
+    local = np.minimum(torus, _COUPLED_RANGES * support_cells(request.kernel) + 1)
+    return pair_seconds(len(request.cells) + _DRAWS_IN_DATA, _row_values(request), local.prod(), torus.prod())
 
 
 def build(request: Request) -> JointDistribution:
-    problem, blocks, correlated = request.problem, _blocks(request), _correlated(request)
-    problem.reserve(HOST, int(12 * blocks.values), "the data's covariances with the torus")
-    plan = request.plan(problem.grid, "standard", blocks.torus)
-    among = request.kernel.between(request.cells, request.cells)
-    residual, rows, dual = among.copy(), None, None
-    if len(correlated):
-        dual, eigenvalues = dual_and_precision(request, plan, min_eigenvalue=request.threshold(0))
-        if not eigenvalues.all():
-            raise Rejected("the torus lacks power at some frequencies")
-        kinks.warn_if_long(request, seconds(request))
-        rows = blocks.rows(request, correlated)
-        _subtract_explained(request, residual, rows, Precision.of(eigenvalues.reshape(blocks.torus)))
-    (factor, shift), prior = request.residual_factor(residual), plan.components
-    matrices = factor, Matrix.of(among), rows.patches if rows else None, dual
-    values = InterpolationError(factor.shape, problem.grid.shape, prior.noise_size, *matrices)
-    details = (*plan.report.details, f"whitened rows, in blocks of {sides(blocks.sides)} points")
-    error = plan.report.covariance_error + shift + request.threshold(0)
-    operators = prior, Window.of(prior.shape), None, values
-    return JointDistribution(error, plan.report.method, blocks.torus, details, *operators)
+    """Whitened rows for the compact terms and any nugget, and `interpolation` for any other terms."""
+    terms = request.problem.terms
+    compact = [term for term in terms if kinks.is_compact(term) or isinstance(term, NuggetTerm)]
+    if others := [term for term in terms if term not in compact]:
+        parts = (
+            build(request.for_terms(compact, 1 / 2)),
+            interpolation.build(request.for_terms(others, 1 / 2)),
+        )
+        return independent_sum(parts, [np.ones((1, 1))] * 2)
+    torus, lattice = _min_torus(request), interpolation.Lattice(request, order=1)
+    if _row_values(request) > _MAX_ROW_VALUES or torus.prod() > request.problem.max_search_points:
+        raise Rejected("the range is too many cells")
+    plan = lattice.plan("standard", tuple(map(sizes.at_least, torus)))
+    return lattice.patched(plan, np.ceil(_reach(request)).astype(int), lattice.threshold)
 
 
-def _correlated(request: Request) -> np.ndarray:
-    """The indices of the points that correlate with the torus's field."""
-    cells = request.cells
-    is_correlated = bool(request.kernel.radial_terms) | (cells == np.rint(cells)).all(axis=1)
-    return np.flatnonzero(is_correlated & ~request.is_remote)
+def _reach(request: Request) -> np.ndarray:
+    """The radius of the support in cells, or 0 along an axis on which all points have one coordinate."""
+    return support_cells(request.kernel) * request.stencils(1).is_active
 
 
-def _blocks(request: Request) -> BlockLayout:
-    """The storage layout of the rows, on a torus that holds the grid, the points and one range of padding."""
-    cells, shape = request.near_cells, request.problem.grid.shape
-    extent = np.ptp(np.vstack([cells, np.zeros(len(shape)), np.subtract(shape, 1)]), axis=0)
-    reach = support_cells(request.kernel) * (extent > 0)
-    torus: Shape = tuple(map(sizes.at_least, np.maximum(extent + np.maximum(reach, 1), 2 * reach)))
-    return BlockLayout.of(request.kernel, cells, torus)
+def _row_values(request: Request) -> float:
+    return float(len(request.cells) * np.prod(2 * _FILL_PER_AXIS * _reach(request) + 1))
 
 
-def _subtract_explained(
-    request: Request, residual: np.ndarray, rows: BlockSparseMatrix, precision: Precision
-) -> None:
-    """Subtract `c_i · P c_j` from `residual` in place. Only the upper triangle is sure to be updated."""
-    points, size = np.unique(rows.points), math.prod(precision.shape)
-
-    def subtract(part: slice) -> None:
-        duals = precision.times(rows.on_torus(points[part]))
-        residual[points[part]] -= rows.times(duals, first=points[part][0]).T
-
-    limit = min(_MAX_BATCH_VALUES, max(rows.weights.size // 2, _MAX_BATCH_VALUES // 8))
-    batch = max(min(_BATCH_POINTS * size, limit), size)
-    workers = min(threads.allowed(), _MAX_VALUES_OF_ALL_THREADS // batch)
-    request.run(subtract, list(slabs(len(points), size, batch)), workers, "pairs of data")
+def _min_torus(request: Request) -> np.ndarray:
+    """The sides of a torus that holds the lattice, the data and one range of padding, and a whole support."""
+    stencils = request.stencils(1)
+    cells = np.vstack([stencils.cells, stencils.corners, request.problem.grid.locator.corners])
+    return np.maximum(np.ptp(cells, axis=0) + np.maximum(_reach(request), 1), 2 * _reach(request))
