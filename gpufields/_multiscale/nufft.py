@@ -95,25 +95,31 @@ def plane_waves(axes: list[SeriesAxis], frequencies: np.ndarray, amplitudes: np.
     return PlaneWaves(shape, mixing, interpolation, maps, tuple(mesh(gains)))
 
 
+def kernel(t: np.ndarray, beta: float) -> np.ndarray:
+    """`φ(t) / exp(β)`, with its exponent written without cancellation."""
+    squares = (2 * t / TAPS) ** 2
+    roots = np.sqrt(1 - squares)
+    return np.asarray(i0e(beta * roots) * np.exp(-beta * squares / (1 + roots)))
+
+
+def kernel_gains(x: np.ndarray, period: int, beta: float) -> np.ndarray:
+    """`exp(β) / Φ(x / period)`, which undoes a convolution with `kernel`."""
+    squares = (np.pi * TAPS * x / period) ** 2
+    r = np.sqrt(beta**2 - squares)
+    return np.asarray(2 * r / TAPS * np.exp(squares / (r + beta)))
+
+
 def _along_axis(axis: SeriesAxis, w: np.ndarray) -> tuple[np.ndarray, np.ndarray, AxisMap, np.ndarray]:
     """The set-up along one axis, for waves with frequencies `w`.
 
     Returns each wave's first lattice index, its `TAPS` weights φ, the map that sums the series on the grid,
-    and 1 / Φ at the grid points. φ and Φ are both divided by `exp(β)`, and their exponents are written
-    without cancellation.
+    and 1 / Φ at the grid points.
     """
     cycles = w / (2 * np.pi)
     t = (cycles - np.round(cycles)) * axis.period  # on a grid, a frequency is the same as its aliases
     k = np.floor(t).astype(int)[:, None] + np.arange(1 - TAPS // 2, 1 + TAPS // 2)
-    squares = (2 * (t[:, None] - k) / TAPS) ** 2
-    roots = np.sqrt(1 - squares)
-    weights = i0e(_BETA * roots) * np.exp(-_BETA * squares / (1 + roots))
-
     x = np.arange(axis.size) - axis.size // 2
-    squares = (np.pi * TAPS * x / axis.period) ** 2
-    r = np.sqrt(_BETA**2 - squares)
-    gains = 2 * r / TAPS * np.exp(squares / (r + _BETA))
-
+    weights, gains = kernel(t[:, None] - k, _BETA), kernel_gains(x, axis.period, _BETA)
     if axis.by_fft:  # the grid lies in the middle of the period, and half a period negates the odd terms
         to_grid = Hartley(axis.top, axis.period, axis.size, first=axis.period // 2 + int(x[0]))
         return k[:, 0] + axis.top, np.where(k % 2, -weights, weights), to_grid, gains

@@ -7,7 +7,7 @@ The synthesis is a product of linear maps, its *stages*. `legendre` tabulates th
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import cast
 
 import numpy as np
 
@@ -35,22 +35,11 @@ from ..._support.arrays import (
 from ..._support.arrays.ops import ArrayOps
 from ..._support.arrays.tree import arrays
 from ..._support.machine.cache import CACHE, Key
+from ..pieces import Piece
 from . import synthesis
 
 #: The relative round-off that each degree adds to a covariance, through the recurrence and the phases.
 _ROUND_OFF_PER_DEGREE = 1e-15
-
-
-class _UnitSpectrum(NamedTuple):
-    """The operator for the spectrum `C_l = 1` on the device, with its bytes of `memory`.
-
-    `error` and `detail` are those of its `Synthesis`.
-    """
-
-    operator: Harmonics
-    error: float
-    detail: str
-    memory: int
 
 
 def plan(
@@ -74,15 +63,16 @@ def plan(
         raise EmbeddingError(f"round-off at lmax={lmax} may exceed tol={tol:g}: use tol={2 * error:.0e}")
     # Normals come in pairs, so an odd number of coefficients is padded before the noise of the other terms.
     padding = (lmax + 1) % 2 if rest else 0
-    operators = (with_power(problem.ops, x.operator, model.power[None, :], problem.dtype) for x in parts)
+    units = (cast(Harmonics, x.operator) for x in parts)
+    operators = (with_power(problem.ops, unit, model.power[None, :], problem.dtype) for unit in units)
     operator = Stacked.of(*(replace(each, padding=padding) for each in operators))
     other = rest.report if rest else Report(method="harmonics", covariance_error=0.0, variance=0.0)
     report = replace(
         other,
         covariance_error=error * variance * (1 if other.stationary else 2) + other.covariance_error,
         variance=None if is_traced(model.power) or other.variance is None else variance + other.variance,
-        details=(*(f"spherical harmonics to degree {lmax}, {x.detail}" for x in parts), *other.details),
-        memory=sum(x.memory for x in parts) + other.memory,
+        details=(*(x.details[0] for x in parts), *other.details),
+        memory=sum(_bytes(x, problem.dtype) for x in parts) + other.memory,
     )
     return Plan(Components(operator.shape, (operator, *(rest.components.members if rest else ()))), report)
 
@@ -102,23 +92,23 @@ def with_power(ops: ArrayOps, operator: Harmonics, power: LibraryArray, dtype: P
     return replace(operator, amplitudes=ops.asarray(roots, dtype))
 
 
-def _unit_spectrum(problem: Problem, lmax: int) -> _UnitSpectrum:
-    """Build the operator for `C_l = 1`, or fetch it from the cache."""
+def _unit_spectrum(problem: Problem, lmax: int) -> Piece:
+    """Build the synthesis for `C_l = 1` on the device, or fetch it from the cache."""
     ops, domain, dtype = problem.ops, problem.domain, problem.dtype
 
-    def build() -> _UnitSpectrum:
+    def build() -> Piece:
         if isinstance(domain, Globe):
-            stages, error, detail = synthesis.on_globe(problem, lmax, domain)
+            piece = synthesis.on_globe(problem, lmax, domain)
         else:
-            stages, error, detail = synthesis.at_points(problem, lmax, domain.positions)
-        degrees = np.repeat(np.arange(lmax + 1), 2 * np.arange(lmax + 1) + 1)
-        operator = ops.placed(Harmonics(problem.shape, np.ones((1, lmax + 1)), degrees, stages), dtype, 2**30)
+            piece = synthesis.at_points(problem, lmax, domain.positions)
+        operator = ops.placed(replace(piece.operator, shape=problem.shape), dtype, 2**30)
         ops.settle()
-        return _UnitSpectrum(
-            operator, error, detail, sum(math.prod(x.shape) for x in arrays(operator)) * itemsize(dtype)
-        )
+        return piece._replace(operator=operator)
 
     with ops.eager(), np.errstate(under="ignore"):
-        return CACHE.get(
-            Key((_UnitSpectrum, lmax, domain, dtype), ops.identity), build, lambda unit: unit.memory
-        )
+        key = Key((Harmonics, lmax, domain, dtype), ops.identity)
+        return CACHE.get(key, build, lambda piece: _bytes(piece, dtype))
+
+
+def _bytes(piece: Piece, dtype: Precision) -> int:
+    return sum(math.prod(x.shape) for x in arrays(piece.operator)) * itemsize(dtype)

@@ -1,25 +1,26 @@
 """Spherical harmonic synthesis on a longitude-latitude grid, or at scattered points.
 
-Each function returns the *stages*: linear maps that, applied in order, take the coefficients `a_lm` to the
+The operator is made of *stages*: linear maps that, applied in order, take the coefficients `a_lm` to the
 field. All begin with the sums over degrees on *rings* of latitude (`legendre`), and then sum over orders.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import cosdg, i0, sindg
+from scipy.special import cosdg, sindg
 
 from ..._domains.globe import Globe, circle_of
 from ..._embedding import sizes
 from ..._embedding.problem import Problem
-from ..._operators.harmonics import AlongRings, Upsampled
+from ..._operators.harmonics import AlongRings, Harmonics, Upsampled
 from ..._operators.matrix import Interpolation, Selection, SparseMatrix
 from ..._operators.operator import Operator
 from ..._operators.torus import multiplicity
 from ..._support.arrays.host import HOST
 from ..._support.arrays.rows import distinct_rows
 from ..._support.arrays.stencils import TAPS
+from .. import nufft
+from ..pieces import Piece
 from .legendre import on_rings
 
 #: An FFT along the rings is used if it has at most this many points per longitude of the grid.
@@ -33,15 +34,14 @@ _KAISER_BETA = 2.34 * TAPS
 _INTERPOLATION_ERROR = 2e-13
 
 
-class Synthesis(NamedTuple):
-    stages: tuple[Operator, ...]
-    #: The error of any covariance, beyond round-off and relative to the variance.
-    error: float
-    #: A phrase for the report.
-    detail: str
+def _piece(lmax: int, stages: tuple[Operator, ...], error: float, detail: str) -> Piece:
+    """The synthesis of the spectrum `C_l = 1`. Its `error` is beyond round-off, relative to the variance."""
+    degrees = np.repeat(np.arange(lmax + 1), 2 * np.arange(lmax + 1) + 1)
+    operator = Harmonics(stages[-1].shape, np.ones((1, lmax + 1)), degrees, stages)
+    return Piece(operator, error, (f"spherical harmonics to degree {lmax}, {detail}",))
 
 
-def on_globe(problem: Problem, lmax: int, globe: Globe) -> Synthesis:
+def on_globe(problem: Problem, lmax: int, globe: Globe) -> Piece:
     """Sum over the orders by an FFT if the longitudes lie on an evenly spaced circle, or else by a matrix.
 
     A circle that is too coarse for `lmax` is refined for the FFT, and then subsampled.
@@ -57,10 +57,10 @@ def on_globe(problem: Problem, lmax: int, globe: Globe) -> Synthesis:
         along, meridian = AlongRings((len(waves), rings), waves, lmax + 1), columns % len(waves)
     # A pole is one point, so all its longitudes read the first meridian.
     to_output = Selection.of(meridian[:, None] * (abs(globe.latitudes) < 90) * rings + ring, along.points)
-    return Synthesis((arranged, legendre, along, to_output), 0.0, f"on {len(ring)} rings")
+    return _piece(lmax, (arranged, legendre, along, to_output), 0.0, f"on {len(ring)} rings")
 
 
-def at_points(problem: Problem, lmax: int, positions: np.ndarray) -> Synthesis:
+def at_points(problem: Problem, lmax: int, positions: np.ndarray) -> Piece:
     """Evaluate a few points exactly, with a ring for each, and many by a non-uniform FFT."""
     firsts, index = distinct_rows(list(positions.T))
     x, y, z = positions[firsts].T
@@ -70,14 +70,14 @@ def at_points(problem: Problem, lmax: int, positions: np.ndarray) -> Synthesis:
     arranged, legendre, ring = on_rings(problem, lmax, latitudes)
     columns = ring[:, None] + legendre.shape[2] * np.arange(2 * lmax + 2)
     along = SparseMatrix.of(columns, _waves(longitudes, lmax), legendre.points)
-    return Synthesis(
-        (arranged, legendre, along, Selection.of(index, len(ring))), 0.0, f"at {len(ring)} points"
+    return _piece(
+        lmax, (arranged, legendre, along, Selection.of(index, len(ring))), 0.0, f"at {len(ring)} points"
     )
 
 
 def _interpolated(
     problem: Problem, lmax: int, longitudes: np.ndarray, latitudes: np.ndarray, index: np.ndarray
-) -> Synthesis:
+) -> Piece:
     """A non-uniform FFT to the points, in degrees. Output `i` is the value at point `index[i]`.
 
     Continued over the poles along great circles, the field is a trigonometric polynomial of degree `lmax` in
@@ -86,8 +86,7 @@ def _interpolated(
     """
     # The samples per great circle, before and after upsampling. `gains` is 1 over the kernel's transform.
     coarse, fine = (2 * sizes.at_least(n * (lmax + 1)) for n in (1, 2))
-    root = np.sqrt(_KAISER_BETA**2 - (math.pi * TAPS / fine * np.arange(lmax + 1)) ** 2)
-    gains = i0(_KAISER_BETA) * root / (TAPS * np.sinh(root))
+    gains = nufft.kernel_gains(np.arange(lmax + 1), fine, _KAISER_BETA)
     arranged, legendre, ring = on_rings(
         problem, lmax, 90 * (coarse - 4 * np.arange(coarse // 2 + 1)) / coarse
     )
@@ -107,13 +106,12 @@ def _interpolated(
     lattice = Selection.of(fine * np.arange(len(meridians))[:, None] + samples % fine, upsampled.points)
 
     # Convolve with the kernel at each point.
-    distances = (fractions[..., None] + (TAPS // 2 - 1 - np.arange(TAPS))) / (TAPS / 2)
-    weights = i0(_KAISER_BETA * np.sqrt(1 - distances**2)) / i0(_KAISER_BETA)
+    weights = nufft.kernel(fractions[..., None] + (TAPS // 2 - 1 - np.arange(TAPS)), _KAISER_BETA)
     first = np.ravel_multi_index(tuple(corners - corners.min(axis=1, keepdims=True)), lattice.shape)
     read = Interpolation(order.shape, lattice.points, first, weights, lattice.shape)
     to_output = Selection.of(np.argsort(order)[index], len(order))
     stages = arranged, legendre, along, circles, upsampled, lattice, read, to_output
-    return Synthesis(stages, _INTERPOLATION_ERROR, f"interpolated from {fine} meridians")
+    return _piece(lmax, stages, _INTERPOLATION_ERROR, f"interpolated from {fine} meridians")
 
 
 def _by_fft(meridians: int, rings: int, start: float, gains: np.ndarray) -> AlongRings:
