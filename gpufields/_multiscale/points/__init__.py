@@ -9,6 +9,7 @@ has the geometry of the points, and `cap` their coordinates if they lie in a reg
 """
 
 import bisect
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -23,7 +24,7 @@ from ..._operators.components import Components
 from ..._support.arrays.host import HOST
 from ..._support.arrays.rows import distinct_rows
 from ..pieces import CostedPiece, Piece, dense_piece
-from .parts import Designer, designer
+from . import parts
 
 #: Up to this number of distinct points, the dense factor is used without estimating the cost of the split.
 _MAX_ALWAYS_DENSE_POINTS = 2000
@@ -31,6 +32,8 @@ _MAX_ALWAYS_DENSE_POINTS = 2000
 _MIN_BYTES_PER_POINT = 64
 #: The values of `tol` that an error message may suggest. It names the smallest that would work.
 _SUGGESTED_TOLS = [float(f"{digit}e{power}") for power in range(-13, 0) for digit in (1, 3)]
+#: A function from an error budget to a design. It raises `Rejected` if the budget cannot be met.
+_Designer = Callable[[float], CostedPiece]
 
 
 def plan(problem: Problem, search: Search, earlier: str = "") -> Plan:
@@ -43,7 +46,7 @@ def plan(problem: Problem, search: Search, earlier: str = "") -> Plan:
     problem.reserve(HOST, _MIN_BYTES_PER_POINT * problem.domain.size, what)
     firsts, index = distinct_rows(list(problem.domain.positions.T))
     positions, method = problem.domain.positions[firsts], problem.options.method
-    designers: dict[str, Designer] = {}
+    designers: dict[str, _Designer] = {}
     if method != "split":
         designers["cholesky"] = partial(_dense, problem, positions)
     # An auxiliary grid has lags beyond a sphere's diameter, at which a user's function may not be defined.
@@ -52,7 +55,7 @@ def plan(problem: Problem, search: Search, earlier: str = "") -> Plan:
         method == "auto"
         and len(positions) > (MAX_DENSE_POINTS if prefers_dense else _MAX_ALWAYS_DENSE_POINTS)
     ):
-        designers["split"] = designer(problem, search, positions)
+        designers["split"] = partial(parts.design, problem, search, positions)
 
     designs, reasons = {}, [earlier] * bool(earlier)
     for name, design_within in designers.items():
@@ -109,7 +112,7 @@ def _dense(problem: Problem, positions: np.ndarray, budget: float) -> CostedPiec
     return CostedPiece(1e-11 * count**3 + 5e-8 * count**2, build)
 
 
-def _smallest_feasible_tol(problem: Problem, design_within: Designer) -> float | None:
+def _smallest_feasible_tol(problem: Problem, design_within: _Designer) -> float | None:
     """The smallest of `_SUGGESTED_TOLS`, above the problem's own, at which the split is feasible."""
 
     def works(tol: float) -> bool:

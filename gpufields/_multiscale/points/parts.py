@@ -10,7 +10,7 @@ with its error bound. A *budget* is the absolute error allowed in any covariance
 
 import functools
 import math
-from collections.abc import Callable
+from collections import defaultdict
 from dataclasses import replace
 from functools import partial
 
@@ -30,10 +30,6 @@ from .ewald import Ewald
 from .gaussians import Gaussians, rule_of
 from .lattice import Stencil
 
-#: Two terms have the same anisotropy if their normalised scaling matrices agree to this relative error.
-_ANISOTROPY_RTOL = 1e-14
-#: A function from an error budget to a design. It raises `Rejected` if the budget cannot be met.
-Designer = Callable[[float], CostedPiece]
 #: The radius that the fill-in of a compact term's sparse factor reaches, in multiples of its support.
 _FILL_IN_SUPPORTS = 4
 #: The most entries per point for which that sparse factor is tried.
@@ -48,93 +44,73 @@ _TEST_PAIRS = 90
 _SAFETY_FACTOR = 2
 
 
-def designer(problem: Problem, search: Search, positions: np.ndarray) -> Designer:
-    """The `Designer` of the whole field at the distinct `positions`.
-
-    The geometry of the points is cached, so a second budget is quick to try.
-    """
-    zero = [np.zeros(1)] * positions.shape[1]
-    terms = [term for term in problem.terms if not term.stationary or term.covariance(zero).item()]
-    nugget = sum(term.variance for term in terms if isinstance(term, NuggetTerm))
+def design(problem: Problem, search: Search, positions: np.ndarray, budget: float) -> CostedPiece:
+    """The design of the whole field at the distinct `positions`. Raises `Rejected` if none is in budget."""
+    if not problem.stationary:
+        raise Rejected(
+            "FractionalBrownian needs a dense factor, though a Matern with a large length approximates it"
+        )
+    index, zero = np.arange(len(positions)), [np.zeros(1)] * positions.shape[1]
+    nugget = sum(term.variance for term in problem.terms if isinstance(term, NuggetTerm))
+    terms = [x for x in problem.terms if not isinstance(x, NuggetTerm) and x.covariance(zero).item()]
     constants = [term for term in terms if isinstance(term, RadialTerm) and term.is_constant]
-    terms = [term for term in terms if term not in constants and not isinstance(term, NuggetTerm)]
-    mixtures = [term for term in terms if isinstance(term, RadialTerm) and rule_of(term)]
-    parts = [_ewald_designer(problem, search, positions, alike) for alike in _by_anisotropy(mixtures)]
-    parts += [_unsplit_designer(problem, search, positions, term) for term in terms if term not in mixtures]
+    mixtures = [x for x in terms if isinstance(x, RadialTerm) and x not in constants and rule_of(x)]
+    groups, unsplit = _by_anisotropy(mixtures), [x for x in terms if x not in (*mixtures, *constants)]
+    share = budget / max(len(groups) + len(unsplit), 1)
 
     def constant(term: RadialTerm) -> Piece:
-        piece = dense_piece(np.full((1, 1), math.sqrt(term.weight)), 0.0, "a constant")
-        return piece.at(np.zeros(len(positions), int))
+        return dense_piece(np.full((1, 1), math.sqrt(term.weight)), 0.0, "a constant").at(0 * index)
 
     def white() -> Piece:
-        index, diagonal = np.arange(len(positions)), np.full((len(positions), 1), math.sqrt(nugget))
+        diagonal = np.full((len(index), 1), math.sqrt(nugget))
         return Piece(SparseMatrix.of(index[:, None], diagonal, len(index)), 0.0).at(index)
 
-    def design(budget: float) -> CostedPiece:
-        if not problem.stationary:
-            raise Rejected(
-                "FractionalBrownian needs a dense factor, though a Matern with a large length approximates it"
-            )
-        designs = [part(budget / (len(parts) + len(constants))) for part in parts]
-        designs += [CostedPiece(0.0, partial(constant, term)) for term in constants]
-        return costed_sum([*designs, CostedPiece(0.0, white)] if nugget or not designs else designs)
-
-    return design
+    designs = [_by_ewald(problem, search, positions, alike, share) for alike in groups]
+    designs += [_unsplit(problem, search, positions, term, share) for term in unsplit]
+    designs += [CostedPiece(0.0, partial(constant, term)) for term in constants]
+    return costed_sum([*designs, CostedPiece(0.0, white)] if nugget or not designs else designs)
 
 
-def _ewald_designer(
-    problem: Problem, search: Search, positions: np.ndarray, terms: list[RadialTerm]
-) -> Designer:
-    """The `Designer` of one Ewald split, for mixtures of Gaussians that have the same anisotropy."""
+def _by_anisotropy(terms: list[RadialTerm]) -> list[list[RadialTerm]]:
+    """Group the terms whose scaling matrices are multiples of each other, to 14 digits."""
+    groups = defaultdict(list)
+    for term in terms:
+        shape = np.ravel(term.matrix) / abs(np.ravel(term.matrix)).max()
+        groups[tuple(f"{entry + 0:.13e}" for entry in shape)].append(term)
+    return list(groups.values())
+
+
+def _by_ewald(
+    problem: Problem, search: Search, positions: np.ndarray, terms: list[RadialTerm], budget: float
+) -> CostedPiece:
+    """The design of one Ewald split, for mixtures of Gaussians that have the same anisotropy."""
     (cloud, index), gaussians = Cloud.of(positions, np.array(terms[0].matrix, float)), Gaussians.of(terms)
     # The sum of Gaussians equals the terms but for round-off, which is measured here.
     distances = np.r_[0, np.geomspace(1e-12, 1, 200)] * cloud.diameter
     lags = list(np.outer(np.linalg.pinv(cloud.matrix)[:, 0], distances))
     error = float(abs(sum(term.covariance(lags) for term in terms) - gaussians(distances**2)).max())
-
-    def design(budget: float) -> CostedPiece:
-        if 2 * error > budget:
-            raise Rejected(
-                f"the sum of Gaussians for {terms[0].model} has a relative error of "
-                f"{error / gaussians.variance:.1g}"
-            )
-        return Ewald(problem, search, cloud, gaussians, budget - error).design().at(index, error)
-
-    return design
-
-
-def _unsplit_designer(problem: Problem, search: Search, positions: np.ndarray, term: Term) -> Designer:
-    """The `Designer` of a term that cannot be split: the cheaper of a sparse factor and a lattice."""
-    matrix = np.array(term.matrix, float) if isinstance(term, RadialTerm) else np.eye(positions.shape[1])
-    cloud, index = Cloud.of(positions, matrix)
-
-    def design(budget: float) -> CostedPiece:
-        designs, reasons = [], []
-        for algorithm in _by_sparse_factor, partial(_by_lattice, problem, search):
-            try:
-                designs.append(algorithm(term, cloud, budget))
-            except Rejected as reason:
-                reasons.append(str(reason))
-        if not designs:
-            raise Rejected(", and ".join(reasons))
-        return min(designs, key=lambda each: each.cost).at(index)
-
-    return design
-
-
-def _by_anisotropy(terms: list[RadialTerm]) -> list[list[RadialTerm]]:
-    """Group the terms whose scaling matrices are multiples of each other."""
-    groups: list[tuple[np.ndarray, list[RadialTerm]]] = []
-    for term in terms:
-        matrix = np.array(term.matrix, float)
-        shape = matrix / np.linalg.norm(matrix)
-        alike = (
-            members for other, members in groups if np.allclose(shape, other, rtol=_ANISOTROPY_RTOL, atol=0)
+    if 2 * error > budget:
+        raise Rejected(
+            f"the sum of Gaussians for {terms[0].model} has a relative error of "
+            f"{error / gaussians.variance:.1g}"
         )
-        if (members := next(alike, None)) is None:
-            groups.append((shape, members := []))
-        members.append(term)
-    return [members for _, members in groups]
+    return Ewald(problem, search, cloud, gaussians, budget - error).design().at(index, error)
+
+
+def _unsplit(
+    problem: Problem, search: Search, positions: np.ndarray, term: Term, budget: float
+) -> CostedPiece:
+    """The design of a term that cannot be split: the cheaper of a sparse factor and a lattice."""
+    matrix = np.array(term.matrix, float) if isinstance(term, RadialTerm) else np.eye(positions.shape[1])
+    (cloud, index), designs, reasons = Cloud.of(positions, matrix), [], []
+    for algorithm in _by_sparse_factor, partial(_by_lattice, problem, search):
+        try:
+            designs.append(algorithm(term, cloud, budget))
+        except Rejected as reason:
+            reasons.append(str(reason))
+    if not designs:
+        raise Rejected(", and ".join(reasons))
+    return min(designs, key=lambda each: each.cost).at(index)
 
 
 def _by_sparse_factor(term: Term, cloud: Cloud, budget: float) -> CostedPiece:
