@@ -58,12 +58,9 @@ class Cap(NamedTuple):
     def extent(self) -> np.ndarray:
         return np.ptp(self.coordinates, axis=0)
 
-    def cost(self, spacing: float, reach: float) -> float:
-        """The seconds that a lattice's Cholesky factors add, or infinity if the lattice is infeasible.
-
-        `reach` is the truncation radius of the covariance. Beyond the cap's length it needs a longer period.
-        """
+    def cost(self, spacing: float) -> float:
+        """The seconds that a lattice's Cholesky factors add, or infinity if the lattice is infeasible."""
         meridians, rings = self.extent / spacing + TAPS
-        entries = (1 if reach <= meridians * spacing else 1.5) * meridians * rings**2 / 2
+        entries = meridians * rings**2 / 2
         is_feasible = entries <= _MAX_FACTOR_ENTRIES and self.radius >= _MIN_CELLS_PER_RADIAN * spacing
         return _SECONDS_PER_ENTRY * entries if is_feasible else math.inf

@@ -59,9 +59,6 @@ _MIN_CLUSTER_POINTS = 2000
 _MAX_CLUSTERS = 32
 #: A covariance on a spherical lattice must decay to this share of its budget within half the period.
 _DECAYED_SHARE = 1e-3
-#: The truncation radii, in multiples of the region's length, up to which Gaussians are tried on a spherical
-#: lattice.
-_REACHES_IN_EXTENTS = 1.0, 1.5
 #: The stand-in for a design that cannot be built.
 _INFEASIBLE = CostedPiece(math.inf, lambda: Piece(Components(()), math.inf))
 #: A Gaussian at least this many domain diameters wide is factorised at low rank.
@@ -173,46 +170,34 @@ class Ewald:
         if not cut or narrow_design is _INFEASIBLE:
             return narrow_design
         wide = replace(self, gaussians=self.gaussians[:cut], budget=(1 - share) * self.budget)
-        return costed_sum(
-            [
-                min(
-                    wide.on_cartesian_lattice(),
-                    *map(wide.on_spherical_lattice, _REACHES_IN_EXTENTS),
-                    key=lambda design: design.cost,
-                ),
-                narrow_design,
-            ]
-        )
+        wide_design = min(wide.on_cartesian_lattice(), wide.on_spherical_lattice(), key=lambda x: x.cost)
+        return costed_sum([wide_design, narrow_design])
 
     def on_cartesian_lattice(self) -> CostedPiece:
         """The design of a Cartesian lattice for all the Gaussians."""
         spacing = self.gaussians.widths[-1] / _TYPICAL_WIDTH_IN_CELLS
         return lattice.design(len(self.cloud), self.cloud.extent, spacing, self.build_on_lattice)
 
-    def on_spherical_lattice(self, reach_in_extents: float) -> CostedPiece:
+    def on_spherical_lattice(self) -> CostedPiece:
         """The design of a longitude-latitude lattice, if the points lie in a region of a sphere.
 
-        Gaussians whose truncation radius exceeds `reach_in_extents` times the region's length would need a
-        long period in longitude, so they get a Cartesian lattice of their own.
+        Gaussians whose truncation radius exceeds the region's length would need a long period in longitude,
+        so they get a Cartesian lattice of their own.
         """
         if not (cap := self.cloud.cap):
             return _INFEASIBLE
         gaussians, threshold = self.gaussians, _DECAYED_SHARE * self.budget
-        longest = reach_in_extents * cap.extent[0]
         first = bisect.bisect_left(
-            range(len(gaussians)), True, key=lambda k: gaussians[k:].reach(threshold) <= longest
+            range(len(gaussians)), True, key=lambda k: gaussians[k:].reach(threshold) <= cap.extent[0]
         )
         if first == len(gaussians):
             return _INFEASIBLE
         short = replace(self, gaussians=gaussians[first:], budget=self.budget / (2 if first else 1))
         spacing = gaussians.widths[-1] / _TYPICAL_WIDTH_IN_CELLS
         design = lattice.design(len(self.cloud), cap.extent, spacing, partial(short.build_on_lattice, cap))
-        design = design._replace(cost=design.cost + cap.cost(spacing, short.gaussians.reach(threshold)))
-        design = (
-            costed_sum([design, replace(short, gaussians=gaussians[:first]).on_cartesian_lattice()])
-            if first
-            else design
-        )
+        design = design._replace(cost=design.cost + cap.cost(spacing))
+        if first:
+            design = costed_sum([design, replace(short, gaussians=gaussians[:first]).on_cartesian_lattice()])
 
         def build() -> Piece:
             try:
