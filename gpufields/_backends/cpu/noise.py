@@ -33,10 +33,9 @@ WORD_LANES = VECTOR_BYTES // 4
 #: The number of blocks that Box–Muller converts together. Its steps depend on each other, so four vectors are
 #: interleaved to hide their latency.
 BLOCKS_AT_ONCE = 4 * WORD_LANES
-#: The number of blocks that `normals_in_stages` takes through one stage before it starts the next.
-_BLOCKS_PER_STAGE = 4 * BLOCKS_AT_ONCE
-#: The number of independent vectors per iteration of the Threefry loop: enough to fill four execution units.
-_THREEFRY_VECTORS = 8
+#: The number of blocks that `normals_in_stages` takes through one stage before it starts the next. Threefry
+#: needs eight independent vectors to fill four execution units.
+_BLOCKS_PER_STAGE = 8 * WORD_LANES
 
 
 def states_of(stream: Stream) -> np.ndarray:
@@ -66,21 +65,20 @@ def normals_in_stages(
     """Emit a loop over `count` blocks, which yields `i` and the `BLOCKS_AT_ONCE` blocks from `i` on.
 
     `counters_at(i)` gives one vector of counters from block `i` on, and `scale_at(i)` one vector of factors
-    for the normals, which have the precision of `like`. Threefry and Box–Muller have separate loops, because
+    for the normals, which have the precision of `like`. Threefry and Box–Muller are separate stages, because
     a processor cannot overlap the iterations of one long loop.
     """
     x0, x1, factors = (Pointer.on_stack(kind, _BLOCKS_PER_STAGE) for kind in (WORD, WORD, like.element))
     for first in loop(0, count, _BLOCKS_PER_STAGE):
         size = minimum(count - first, _BLOCKS_PER_STAGE)
-        for at in loop(0, size, _THREEFRY_VECTORS * WORD_LANES):
-            starts = [at + k * WORD_LANES for k in range(_THREEFRY_VECTORS)]
-            # NumPy's arrays of objects emit each step for all vectors before the next step. Given one very
-            # long vector instead, LLVM would finish its registers one after another.
-            high, low = np.array([counters_at(first + start) for start in starts], object).T
-            for start, *words in zip(starts, *threefry(*keys, high, low)):
-                x0[start], x1[start] = words
+        # NumPy's arrays of objects emit each step for all vectors before the next step. Given one very long
+        # vector instead, LLVM would finish its registers one after another.
+        starts = range(0, _BLOCKS_PER_STAGE, WORD_LANES)
+        high, low = np.array([counters_at(first + start) for start in starts], object).T
+        for start, *words in zip(starts, *threefry(*keys, high, low)):
+            x0[start], x1[start] = words
         # Spare factors repeat the last, since uninitialised ones could be subnormal, which is slow.
-        for at in loop(0, (size + BLOCKS_AT_ONCE - 1) // BLOCKS_AT_ONCE * BLOCKS_AT_ONCE, like.lanes):
+        for at in loop(0, _BLOCKS_PER_STAGE, like.lanes):
             factors[at] = scale_at(first + minimum(at, size - 1))
         for at in loop(0, size, BLOCKS_AT_ONCE):
             radial, angular, factor = (x.vector(at, BLOCKS_AT_ONCE) for x in (x0, x1, factors))
