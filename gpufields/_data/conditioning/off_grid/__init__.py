@@ -155,5 +155,5 @@ def _algorithms(request: Request) -> list[_Algorithm]:
         seconds[whitened_rows.build] = whitened_rows.seconds(request)
         return [*sorted(seconds, key=seconds.__getitem__), interpolation.build]
     patches = interpolation.seconds(request) if seconds else 0
-    seconds[interpolation.build] = patches and patches + _SECONDS_PER_PAIR * count**2
+    seconds[interpolation.build] = patches + (_SECONDS_PER_PAIR * count**2 if patches else 0)
     return sorted(seconds, key=seconds.__getitem__)

@@ -40,7 +40,7 @@ _PIECE_COEFFICIENTS = 4
 _PIECE_CELLS = 6
 #: The number of trial patches to which a compression is fitted.
 _TRIALS = 24
-#: The number of sites at which it is checked.
+#: The number of sites at which a compression is checked.
 _CHECKS = 6
 
 
@@ -109,6 +109,7 @@ def _piece_shape(is_significant: np.ndarray, torus: Shape) -> tuple[np.ndarray, 
 
 
 def _nearest_divisor(size: int, wanted: float) -> int:
+    """The divisor of `size` whose ratio to `wanted` is closest to 1."""
     divisors = (k for k in range(1, math.ceil(2 * wanted) + 1) if size % k == 0)
     return min(divisors, key=lambda k: abs(math.log(k / wanted)))
 

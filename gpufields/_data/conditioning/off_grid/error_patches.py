@@ -68,6 +68,7 @@ class StencilErrors:
 
     @property
     def first(self) -> Shape:
+        """The lag of the box's first point."""
         return tuple(side.start for side in self.box)
 
     def at(self, position: np.ndarray) -> np.ndarray:

@@ -36,27 +36,30 @@ def pays(request: Request) -> bool:
 
 
 def seconds(request: Request) -> float:
-    """The estimated time for the compact terms."""
-    torus = _min_torus(request)
+    """The estimated time, including that of any terms that are not compact."""
+    torus, (_, others) = _min_torus(request), _by_support(request)
     local = np.minimum(torus, _COUPLED_RANGES * support_cells(request.kernel) + 1)
-    return pair_seconds(len(request.cells) + _DRAWS_IN_DATA, _row_values(request), local.prod(), torus.prod())
+    own = pair_seconds(len(request.cells) + _DRAWS_IN_DATA, _row_values(request), local.prod(), torus.prod())
+    return own + (interpolation.seconds(others) if others.problem.terms else 0)
 
 
 def build(request: Request) -> JointDistribution:
     """Whitened rows for the compact terms and any nugget, and `interpolation` for any other terms."""
-    terms = request.problem.terms
-    compact = [term for term in terms if kinks.is_compact(term) or isinstance(term, NuggetTerm)]
-    if others := [term for term in terms if term not in compact]:
-        parts = (
-            build(request.for_terms(compact, 1 / 2)),
-            interpolation.build(request.for_terms(others, 1 / 2)),
-        )
-        return independent_sum(parts, [np.ones((1, 1))] * 2)
+    compact, others = _by_support(request)
+    if others.problem.terms:
+        return independent_sum([build(compact), interpolation.build(others)], [np.ones((1, 1))] * 2)
     torus, lattice = _min_torus(request), interpolation.Lattice(request, order=1)
     if _row_values(request) > _MAX_ROW_VALUES or torus.prod() > request.problem.max_search_points:
         raise Rejected("the range is too many cells")
     plan = lattice.plan("standard", tuple(map(sizes.at_least, torus)))
     return lattice.patched(plan, np.ceil(_reach(request)).astype(int), lattice.threshold)
+
+
+def _by_support(request: Request) -> tuple[Request, Request]:
+    """Requests with half the budget each: for the compact terms and nuggets, and for the other terms."""
+    terms = request.problem.terms
+    compact = [term for term in terms if kinks.is_compact(term) or isinstance(term, NuggetTerm)]
+    return request.for_terms(compact, 1 / 2), request.for_terms([x for x in terms if x not in compact], 1 / 2)
 
 
 def _reach(request: Request) -> np.ndarray:
