@@ -19,15 +19,15 @@ from .error_patches import StencilErrors, support_cells, wrapped
 from .request import Request
 
 #: The cost of gathering one value for a group.
-_GATHER_COST = 8
+_GATHER_COST = 6
 #: The cost of adding one row's product to its site's total.
 _ROW_COST = 120
 #: The largest number of rows that are in one group.
 _MAX_MEMBERS = 128
 #: A piece is dropped if its values are below this share of the threshold.
 _DROPPED_SHARE = 1 / 2
-#: The number of stored values that one task computes.
-_BATCH_VALUES = 2**22
+#: The number of stored values that one task computes. Memory this large returns to the system when freed.
+_BATCH_VALUES = 2**23
 #: Patches may be compressed if together they would have more values than this.
 _MAX_UNCOMPRESSED_VALUES = 2**22
 #: Patches are compressed only if, on average, at least this many sites line up within the length of a patch.

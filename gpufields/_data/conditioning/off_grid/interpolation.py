@@ -160,25 +160,29 @@ class Lattice:
         errors = StencilErrors.on(
             request.kernel, stencils, margin, torus if request.kernel.is_opaque else None
         )
+        overlap = margin + stencils.orders - 1
+        precision = LocalPrecision.of(eigenvalues, map(errors.at, self._trials()), overlap, self.threshold)
+        del eigenvalues
+        count, points = len(stencils.cells), map(math.prod, (precision.shape, torus))
+        kinks.warn_if_long(request, pair_seconds(count, count * (errors.largest > threshold).sum(), *points))
+
         order, _ = Cloud(stencils.cells, np.diag(1 / np.array(errors.shape))).order(BATCH_SITES // 4)
         patches = patches_of(request, errors, threshold, order, torus, self.origin)
-
-        # A thin support may miss the lattice from every trial position, so the largest patch is tried too.
-        weights = to_numpy(patches.weights)
-        largest = to_numpy(patches.sites).flat[np.einsum("gmk,gmk->gm", weights, weights).argmax()]
-        trials = map(errors.at, [*stencils.probes, stencils.positions[largest]])
-        overlap = margin + stencils.orders - 1
-        precision = LocalPrecision.of(eigenvalues, trials, overlap, self.threshold)
-        del eigenvalues
-        kinks.warn_if_long(
-            request, pair_seconds(len(order), weights.size, *map(math.prod, (precision.shape, torus)))
-        )
-
         cells = stencils.cells - self.origin
         pairs = SitePairs(request, cells, order, self.shape, self._matrix, patches, overlap, precision)
         is_random = stencils.positions.any(axis=1) | request.is_remote
         error, shift = self._error(plan, *pairs.covariances(), order[is_random[order]], patches, dual)
         return self._joint(plan, error, shift, f"patches of {sides(errors.shape)} points")
+
+    def _trials(self) -> np.ndarray:
+        """The trial positions, and that of a typical site among those that correlate with the lattice.
+
+        A support that is thinner than a cell may miss the lattice from all the trial positions.
+        """
+        positions = self.stencils.positions
+        with_nearest = abs(self.request.kernel(list((positions - np.rint(positions)).T)))
+        correlated = np.argsort(with_nearest)[-max(np.count_nonzero(with_nearest), 1) :]
+        return np.vstack([self.stencils.probes, positions[correlated[len(correlated) // 2]]])
 
     def _margin(self, tightening: float = 1) -> np.ndarray | None:
         """The result of `find_margin`, for the threshold divided by `tightening`."""
