@@ -181,7 +181,7 @@ class Lattice:
         """
         positions = self.stencils.positions
         with_nearest = abs(self.request.kernel(list((positions - np.rint(positions)).T)))
-        correlated = np.argsort(with_nearest)[-max(np.count_nonzero(with_nearest), 1) :]
+        correlated = np.argsort(with_nearest)[-max(int(np.count_nonzero(with_nearest)), 1) :]
         return np.vstack([self.stencils.probes, positions[correlated[len(correlated) // 2]]])
 
     def _margin(self, tightening: float = 1) -> np.ndarray | None:
