@@ -9,6 +9,7 @@ import functools
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 
 from ..._errors import BackendUnavailableError
@@ -111,7 +112,7 @@ class TorchBackend(ForeignBackend):
             target = None if out is None else kernels.view(out)
             fields = kernels.backend.draw(kernels.views(drawable), kernels.views(source), max_memory, target)
         if out is None:
-            return torch.from_numpy(fields)
+            return torch.from_numpy(np.require(fields, requirements="W"))  # a broadcast view is read-only
         torch.autograd.graph.increment_version(out)  # tell autograd that `out` was overwritten
         return out
 
