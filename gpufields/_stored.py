@@ -12,7 +12,7 @@ import dataclasses
 import functools
 import inspect
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -79,9 +79,8 @@ def _dataclass_kind(cls: Any, *optional: str) -> Kind:
     return Kind(cls, arguments, build)
 
 
-def _attribute_kind(cls: Any, names: Sequence[str], build: Callable[..., Any] | None = None) -> Kind:
-    """An object is stored as the named attributes. They are the keywords of `build`, or else of the class."""
-    return Kind(cls, lambda value: {name: getattr(value, name) for name in names}, build or cls)
+def _named_tuple_kind(cls: Any) -> Kind:
+    return Kind(cls, cls._asdict, cls)
 
 
 def _error_kind(cls: type[Exception]) -> Kind:
@@ -95,7 +94,7 @@ def _error_kind(cls: type[Exception]) -> Kind:
     return Kind(cls, lambda error: {"args": error.args, "attributes": vars(error)}, build)
 
 
-def _sampler_kind(cls: Any) -> Kind:
+def _sampler_kind(cls: type[Sampler | Family | Unbounded]) -> Kind:
     """A sampler is stored as its constructor's arguments, and is set up again from them after loading."""
 
     def arguments(sampler: Sampler | Family | Unbounded) -> Arguments:
@@ -111,31 +110,55 @@ def _build_points(coordinates: Any, radius: float | None) -> Points:
     return Points.on_sphere(coordinates[:, 0], coordinates[:, 1], radius)
 
 
-#: The dataclasses that are stored as their fields alone: models, and then others.
-_MODELS = (*BUILT_IN, AngularSpectrum, Coregional, Custom, LogCovariance, LogSpectrum, Product, Spectral, Sum)
-_RECORDS = (DrawBatch, DrawWindow, NormalScores, Report, nag.Setup)
-#: The named tuples, and then those of `stats`.
-_TUPLES = (CacheInfo, CrossValidation, Estimate, LogLikelihood, Prediction)
-_STATISTICS = (stats.EmpiricalVariogram, stats.PowerLaw, stats.PowerSpectrum)
-_ERRORS = [cls for _, cls in inspect.getmembers(_errors, inspect.isclass)]
-#: Every class that can be stored, by its name. Pickles hold that name, so these classes cannot be renamed.
+def _globe_arguments(globe: Globe) -> Arguments:
+    return {"longitudes": globe.axes[0], "latitudes": globe.axes[1], "radius": globe.radius}
+
+
+#: Every class that can be stored, by its name in pickles.
 KINDS: dict[str, Kind] = {
-    kind.cls.__name__: kind
-    for kind in (
-        *map(_dataclass_kind, (*_MODELS, *_RECORDS)),
-        _dataclass_kind(Grid, "_is_centred"),
-        _dataclass_kind(Fit, "log_likelihood"),
-        *(_attribute_kind(cls, cls._fields) for cls in (*_TUPLES, *_STATISTICS)),
-        _attribute_kind(Varying, ("function", "parameters", "factor"), varying_from),
-        _attribute_kind(Points, ("coordinates", "radius"), _build_points),
-        _attribute_kind(Globe, ("longitudes", "latitudes", "radius")),
-        *map(_sampler_kind, (Sampler, Family, Unbounded)),
-        Kind(FamilySampler, arguments_of, FamilySampler),
-        Kind(ConditionalSampler, arguments_of, posterior_from),
-        Kind(Density, density_arguments, Density),
-        Kind(SamplerHolder, lambda holder: {"pickled": holder.to_bytes()}, SamplerHolder),
-        *map(_error_kind, (*_ERRORS, nag.NagError, NoSuchColumns)),
-    )
+    **{cls.__name__: _dataclass_kind(cls) for cls in (*BUILT_IN, Coregional, Custom, Spectral)},
+    "AngularSpectrum": _dataclass_kind(AngularSpectrum),
+    "Varying": Kind(
+        Varying,
+        lambda x: {"function": x.function, "parameters": x.parameters, "factor": x.factor},
+        varying_from,
+    ),
+    "Sum": _dataclass_kind(Sum),
+    "Product": _dataclass_kind(Product),
+    "LogCovariance": _dataclass_kind(LogCovariance),
+    "LogSpectrum": _dataclass_kind(LogSpectrum),
+    "Grid": _dataclass_kind(Grid, "_is_centred"),
+    "Points": Kind(Points, lambda x: {"coordinates": x.coordinates, "radius": x.radius}, _build_points),
+    "Globe": Kind(Globe, _globe_arguments, Globe),
+    "Sampler": _sampler_kind(Sampler),
+    "Family": _sampler_kind(Family),
+    "FamilySampler": Kind(FamilySampler, arguments_of, FamilySampler),
+    "Unbounded": _sampler_kind(Unbounded),
+    "ConditionalSampler": Kind(ConditionalSampler, arguments_of, posterior_from),
+    "Density": Kind(Density, density_arguments, Density),
+    "SamplerHolder": Kind(SamplerHolder, lambda holder: {"pickled": holder.to_bytes()}, SamplerHolder),
+    "DrawBatch": _dataclass_kind(DrawBatch),
+    "DrawWindow": _dataclass_kind(DrawWindow),
+    "Report": _dataclass_kind(Report),
+    "Fit": _dataclass_kind(Fit, "log_likelihood"),
+    "NormalScores": _dataclass_kind(NormalScores),
+    "Setup": _dataclass_kind(nag.Setup),
+    "CacheInfo": _named_tuple_kind(CacheInfo),
+    "CrossValidation": _named_tuple_kind(CrossValidation),
+    "EmpiricalVariogram": _named_tuple_kind(stats.EmpiricalVariogram),
+    "Estimate": _named_tuple_kind(Estimate),
+    "LogLikelihood": _named_tuple_kind(LogLikelihood),
+    "PowerLaw": _named_tuple_kind(stats.PowerLaw),
+    "PowerSpectrum": _named_tuple_kind(stats.PowerSpectrum),
+    "Prediction": _named_tuple_kind(Prediction),
+    "BackendUnavailableError": _error_kind(_errors.BackendUnavailableError),
+    "ConvergenceError": _error_kind(_errors.ConvergenceError),
+    "EmbeddingError": _error_kind(_errors.EmbeddingError),
+    "LackingError": _error_kind(_errors.LackingError),
+    "NagError": _error_kind(nag.NagError),
+    "NoSuchColumns": _error_kind(NoSuchColumns),
+    "OutOfReachError": _error_kind(_errors.OutOfReachError),
+    "SizeLimitError": _error_kind(_errors.SizeLimitError),
 }
 
 
