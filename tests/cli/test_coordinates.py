@@ -96,3 +96,11 @@ def test_a_negative_dip_descends_whichever_way_z_points(name, attributes, first,
     assert sample(f"--like volume.nc {flags} -o z.nc", model) == 0
     with xr.open_dataarray("z.nc") as stored:
         assert eval(stored.model, vars(gf)).covariance([1, 0, sign]) == pytest.approx(np.exp(-(2**0.5) / 50))
+
+
+def test_a_projected_crs_keeps_its_units_whatever_the_axes_are_named():
+    coordinates = {"latitude": 5e6 + np.arange(3.0), "longitude": 4e5 + np.arange(4.0)}
+    xr.DataArray(np.zeros((3, 4)), coordinates, name="z").to_netcdf("like.nc")
+    sampler = gf.Sampler(MODEL, gf.io.grid_of("like.nc"))
+    gf.io.write("z.nc", sampler.sample(0), like="like.nc", crs="EPSG:32631", keep_names=True)
+    assert xr.load_dataset("z.nc")["longitude"].attrs["units"] == "metre"

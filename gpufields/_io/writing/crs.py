@@ -115,7 +115,7 @@ def cf_coordinates(dims: list[str], crs: Any, source_axes: Sequence[Axis]) -> di
         kept = {
             key: value for key, value in source.attributes.items() if key not in _FILE_SPECIFIC_ATTRIBUTES
         }
-        attributes = crs_attributes.get(axis, defaults) | DEGREES.get(dim, {}) | kept
+        attributes = crs_attributes.get(axis, defaults | DEGREES.get(dim, {})) | kept
         # Keep the source's exact values, since xarray aligns only coordinates that are exactly equal.
         coordinates[dim] = dim, np.sort(source.coordinates), attributes
     return coordinates
