@@ -19,7 +19,9 @@ from .error_patches import StencilErrors, support_cells, wrapped
 from .request import Request
 
 #: The cost of gathering one value for a group.
-_GATHER_COST = 6
+_GATHER_COST = 20
+#: The cost that is assumed if the sites are interpolated. Their draws are mostly FFTs, so it favours memory.
+_GATHER_COST_WITH_STENCILS = 6
 #: The cost of adding one row's product to its site's total.
 _ROW_COST = 120
 #: The largest number of rows that are in one group.
@@ -74,7 +76,8 @@ def patches_of(
 
     batches = [order[part] for part in slabs(len(order), int(values), _BATCH_VALUES)]
     sites, pieces, rows = map(list, zip(*request.run(rows_of, batches, math.prod(errors.shape), "patches")))
-    piece_of_group, members, stored = _grouped(np.concatenate(sites), np.concatenate(pieces), rows)
+    cost = _GATHER_COST_WITH_STENCILS if max(stencils.orders) > 1 else _GATHER_COST
+    piece_of_group, members, stored = _grouped(np.concatenate(sites), np.concatenate(pieces), rows, cost)
     corners, offsets = np.hsplit(piece_of_group, 2)
     first_groups, block_of_group = distinct_rows(list(corners.T))
     cores = (len(first_groups), *np.where(ranks, ranks, sides).tolist())
@@ -166,7 +169,9 @@ def _cut(
     return np.transpose(np.unravel_index(kept, counts)) * sides - before, rows[kept]
 
 
-def _grouped(sites: np.ndarray, pieces: np.ndarray, rows: list[np.ndarray]) -> tuple[np.ndarray, ...]:
+def _grouped(
+    sites: np.ndarray, pieces: np.ndarray, rows: list[np.ndarray], gather_cost: int
+) -> tuple[np.ndarray, ...]:
     """The piece, the sites and the weights of each group, with the rows in groups of equal size.
 
     `rows` holds the rows in batches, and is emptied as they are copied.
@@ -174,7 +179,7 @@ def _grouped(sites: np.ndarray, pieces: np.ndarray, rows: list[np.ndarray]) -> t
     firsts, piece = distinct_rows(list(pieces.T))
     counts = np.bincount(piece)
     sizes = range(1, min(counts.max(), _MAX_MEMBERS) + 1)
-    members = min(sizes, key=lambda size: np.ceil(counts / size).sum() * (size + _GATHER_COST))
+    members = min(sizes, key=lambda size: np.ceil(counts / size).sum() * (size + gather_cost))
     groups = -(-counts // members)
     # Each piece's rows fill its groups in turn, so a row's slot is its sorted index plus earlier padding.
     padding, shape = groups * members - counts, (groups.sum(), members)

@@ -222,11 +222,12 @@ class Lattice:
         for matrix in with_errors, residual:
             matrix[is_remote] = matrix[:, is_remote] = 0
             matrix[np.ix_(is_remote, is_remote)] = request.kernel.between(*[request.cells[is_remote]] * 2)
+        with_points = _stored(with_errors)
         triangle, shift = shifted_root(lambda: residual[np.ix_(random, random)], SHIFT_SHARE * request.budget)
         factor = residual[: len(random)]  # its memory is reused
         factor[:] = 0
         factor[:, random] = triangle
-        matrices = Matrix.of(factor), _stored(with_errors), patches, dual
+        matrices = Matrix.of(factor), with_points, patches, dual
         return InterpolationError(is_remote.shape, self.shape, plan.components.noise_size, *matrices), shift
 
     def _window(self, plan: Plan) -> Operator:
