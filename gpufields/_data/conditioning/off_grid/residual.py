@@ -78,7 +78,9 @@ class SitePairs:
             with_errors[np.ix_(sites, others)] = (exact - of_covariances) * touches[:, others]
 
         limit = np.clip(math.prod(self.patches.weights.shape) // 2, _MAX_BATCH_VALUES // 8, _MAX_BATCH_VALUES)
-        batch = max(min(BATCH_SITES * size, forcing.piece_size(int(limit))), size)
+        # The products with compressed patches are small, so a large batch would only cost memory.
+        max_sites = BATCH_SITES // 2 if any(self.patches.maps) else BATCH_SITES
+        batch = max(min(max_sites * size, forcing.piece_size(int(limit))), size)
         self.request.run(fill, list(slabs(count, size, batch)), batch, "pairs of data")
         return with_errors, np.subtract(with_errors.T, explained, out=explained)
 
