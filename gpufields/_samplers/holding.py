@@ -16,6 +16,7 @@ from .._backends.maps import FieldMap
 from .._domains.base import Domain
 from .._embedding.report import Report
 from .._support.arrays import LibraryArray, Shape, is_traced
+from .._support.arrays.libraries import jax_in_float64
 from .._support.arrays.parameters import Sources, is_live
 from .._support.arrays.tree import Children, Structure, arrays
 from .mean import Mean, Variance
@@ -163,11 +164,15 @@ class MapHolder(Placed, Generic[AnyDomain]):
         return (held,), tuple([getattr(self, name) for name in self._static])
 
     def _mean_for_jax(self) -> LibraryArray:
-        """A mean that the user gave stays open, to be trained. An original shows a copy, to be donated."""
+        """The mean as a leaf of the pytree. It is sealed unless the user gave it, and so may train it.
+
+        The sampler that the user made exposes a copy, so that donating the leaf to `jit` does it no harm.
+        """
         mean = self._held_map.mean
         if not self._has_mean:
             return sealed(mean)
-        return mean if self._report is None else opened(sealed(mean))
+        with jax_in_float64():  # the copy is cached, so it must be neither traced nor cast
+            return mean if self._report is None else opened(sealed(mean))
 
     @classmethod
     def _unflattened(cls, structure: Structure, children: Children) -> Self:

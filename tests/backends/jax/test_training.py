@@ -147,3 +147,18 @@ def test_a_fresh_seed_is_refused_where_it_would_repeat(backend_name, seed):
     with pytest.raises(ValueError, match="drawn once and then repeated"):
         jax.jit(loss)(1.0)
     assert jax.grad(loss)(1.0) != jax.grad(loss)(1.0)
+
+
+def test_flattening_inside_jit_or_outside_x64_leaves_the_mean_intact():
+    draw = jax.jit(lambda sampler, key: sampler.sample(key))
+    model, grid = gf.Exponential(length=3), gf.Grid((12, 10))
+    sampler = gf.Sampler(model, grid, backend="jax", mean=2.0)
+    nested = jax.jit(lambda key: draw(sampler, key))(KEY)
+    assert_close(draw(sampler, KEY), nested, 1e-5)
+
+    with jax.enable_x64(True):
+        sampler = gf.Sampler(model, grid, backend="jax", dtype="float64", mean=np.ones(grid.shape))
+    with jax.enable_x64(False):
+        jax.tree.leaves(sampler)
+    with jax.enable_x64(True):
+        assert_close(draw(sampler, KEY), sampler.sample(KEY), 1e-12)
