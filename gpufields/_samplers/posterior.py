@@ -31,7 +31,7 @@ from .._operators.noise.stream import Source, Stream
 from .._operators.operator import Operator
 from .._support.arguments import checks
 from .._support.arguments.types import ArrayLike, Integer, Seed, Sharding
-from .._support.arrays import Array, LibraryArray, Shape, is_abstract, is_traced, itemsize, to_numpy
+from .._support.arrays import Array, LibraryArray, Shape, flat, is_abstract, is_traced, itemsize, to_numpy
 from .._support.arrays.parameters import is_live
 from .._support.arrays.tree import arrays
 from .._support.machine import threads
@@ -185,16 +185,15 @@ class Posterior(Drawer[AnyDomain, Never]):
             raise ValueError(f"count must be at least 2, got {count}")
         if is_abstract(seed):
             raise TypeError("seed cannot be traced here: estimate the variance outside the transform")
-        field_map = self._held_map
+        kriged = self._held_map.operator
 
         def draws(operator: Operator) -> Iterator[Array]:
             key, size = key_of(self._ops, seed), self._batch_size(None)
             for start in range(0, count, size):
-                stream = self._stream(key, start, min(size, count - start))
-                yield self._draw(FieldMap(field_map.dtype, operator), stream, (stream.count, operator.points))
+                yield flat(self._kriging.draw(operator, self._stream(key, start, min(size, count - start))))
 
         with self._resources.setting_up():
-            maps = estimate(self._kriging, field_map.operator, draws, count, self._progress)
+            maps = estimate(self._kriging, kriged, draws, count, self._progress)
             return Estimate(*(self._on_device(x.reshape(self.shape)) for x in maps))
 
     def predict(

@@ -72,3 +72,13 @@ def test_no_field_is_copied_to_the_host(solver):
     posterior.estimate_variance(0, 12)
     copied = sum(event.bytes for event in state.log if event.kind == "D2H")
     assert 0 < copied < 2 * 8 * GRID.size
+
+
+def test_a_memory_limit_that_allows_a_draw_allows_estimates_and_predictions(force):
+    force(solver="iterative")
+    model, grid = gf.Exponential(length=4), gf.Grid((100, 100))
+    raster = with_gaps(grid.shape, share=0.95)
+    free = gf.Sampler(model, grid).condition_on_raster(raster)
+    limited = gf.Sampler(model, grid, max_memory=free.report.work_memory).condition_on_raster(raster)
+    assert_close(limited.estimate_variance(0, 3).variance, free.estimate_variance(0, 3).variance, 1e-8)
+    assert_close(limited.predict([(1.5, 2)]).variance, free.predict([(1.5, 2)]).variance, 1e-8)

@@ -24,7 +24,7 @@ from ..._errors import EmbeddingError
 from ..._operators.algebra import Stacked, composed
 from ..._operators.components import unanchored
 from ..._operators.matrix import Matrix, Selection
-from ..._operators.noise.stream import Given
+from ..._operators.noise.stream import Given, Source
 from ..._operators.operator import Operator
 from ..._operators.windows import Window
 from ..._support import forcing
@@ -193,12 +193,21 @@ class Kriging:
 
     def solve_iteratively(self, rows: np.ndarray) -> np.ndarray:
         """`K⁻¹ x` for each row `x`, by the posterior's solver on its device."""
-        ops, kriged, dtype = self.backend.ops, self.blank.operator, self.problem.dtype
+        kriged, source = self.blank.operator, Given(self.backend.ops.asarray(rows, self.problem.dtype))
         assert kriged.solver
-        inverse = FieldMap(dtype, kriged.solver.for_pass(0, kriged.measured))
-        weights = self.backend.draw(inverse, Given(ops.asarray(rows, dtype)), self.problem.max_memory)
-        check_converged(ops, kriged.solver, weights)
-        return to_numpy(weights).astype(float)
+        return to_numpy(self.draw(kriged.solver.for_pass(0, kriged.measured), source)).astype(float)
+
+    def draw(self, operator: Operator, source: Source) -> Array:
+        """Apply an operator that contains the posterior's solver, and check that the solver converged.
+
+        `max_memory` sets the size of the chunks. One row is always allowed, though it may need more than a
+        field does: a limit that lets a posterior draw must not stop it from predicting.
+        """
+        field_map, limit = FieldMap(self.problem.dtype, operator), self.problem.max_memory
+        limit = limit and max(limit, field_map.work_bytes(self.backend, source))
+        values = self.backend.draw(field_map, source, limit)
+        check_converged(self.backend.ops, self.blank.operator.solver, values)
+        return values
 
     @functools.cached_property
     def factor(self) -> PivotedCholesky:
