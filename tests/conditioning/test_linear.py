@@ -226,3 +226,10 @@ def test_an_unconverged_solve_is_an_error(force):
     matrix, values, errors = observations(GRID.size)
     with pytest.raises(gf.ConvergenceError, match="error_variance"):
         gf.Sampler(MODEL, GRID).condition_on_linear(matrix, values, error_variance=errors)
+
+
+def test_the_variance_is_as_accurate_as_a_loose_plan():
+    sampler = gf.Sampler(gf.Gaussian(length=8), gf.Grid((16, 12)), tol=1e-2)
+    posterior = sampler.condition_on_linear(np.eye(3, 192), [0.1, 0.2, 0.3], error_variance=0.1)
+    diagonal = posterior.covary(np.eye(192).reshape(-1, 16, 12)).reshape(192, 192).diagonal()
+    assert_close(posterior.variance.ravel(), diagonal, sampler.report.covariance_error)

@@ -168,6 +168,9 @@ class MatrixFreeSystem(KrigingSystem):
     def _prior_variances(self) -> np.ndarray:
         """The diagonal of `C`."""
         size, entries = self.layout.locator.domain.size, np.arange(self.window.points)
+        if self.has_formula:
+            firsts, _ = self.layout.located(entries[::size])
+            return np.repeat(self.model(firsts, firsts), size)
         origins = entries - entries % size  # the first point `o` of each entry's variable
         with_origin = self._with_entries(origins[::size])[0][entries // size, entries]
         if self.model.is_stand_in:  # `C(o, o)` gives the part of the variance that is constant
