@@ -376,7 +376,8 @@ def with_flags(message: object) -> str:
         return " ".join([flag_of(match[1]), *re.findall(r"[^\s,']+", match[2] or "")])
 
     keywords = "decimal|dims|drop_missing|missing|not_missing|overwrite|variable"
-    return re.sub(rf"\b({keywords})=(?:True|\[(.*?)\])?", as_flag, str(message))
+    # A keyword stands alone, unlike the same letters in a path such as "variable=zinc/a.csv".
+    return re.sub(rf"(?<!\S)({keywords})=(?:True|\[(.*?)\])?(?![\w/\\])", as_flag, str(message))
 
 
 def unwrap_single(value: object) -> Any:

@@ -104,3 +104,8 @@ def test_a_projected_crs_keeps_its_units_whatever_the_axes_are_named():
     sampler = gf.Sampler(MODEL, gf.io.grid_of("like.nc"))
     gf.io.write("z.nc", sampler.sample(0), like="like.nc", crs="EPSG:32631", keep_names=True)
     assert xr.load_dataset("z.nc")["longitude"].attrs["units"] == "metre"
+
+
+def test_a_path_that_looks_like_a_keyword_is_quoted_as_it_is(capsys):
+    assert sample("--data variable=zinc/a.csv --columns x y z --shape 3 2 -o z.npy") == 1
+    assert "variable=zinc/a.csv" in capsys.readouterr().err
