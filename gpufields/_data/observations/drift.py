@@ -30,7 +30,7 @@ def read_drift(
     is_pair = isinstance(drift, tuple | list) and len(drift) == 2
     if earlier is not None:
         is_pair = is_pair and isinstance(drift, tuple) and np.size(drift[0]) == earlier.size
-    elif not (is_pair or drift is None):
+    elif drift is not None and (not is_pair or drift[0] is None):
         raise TypeError("drift must be a pair: its values on the grid, and those at the points")
     on_grid, at_points = drift if is_pair else (None, drift)
     columns = (on_grid := read_drift_on_grid(on_grid, grid, earlier)).shape[1]

@@ -55,10 +55,10 @@ class _State(NamedTuple):
 class ConjugateGradients(Solver):
     """The iterative solver. A drift is projected out of each residual, so the weights satisfy `Fᵀ w = 0`."""
 
-    #: The sum whose covariance matrix is `M`, starting with the finest level.
+    #: An operator `B` for which `M = B Bᵀ` approximates `K⁻¹`. It is a sum of levels, the finest first.
     preconditioner: Components
-    #: An operator `A` and error variances with `K = A Aᵀ + diag(errors)`. A posterior holds such an operator
-    #: already, and lends it in `for_pass`.
+    #: An operator `A` and error variances with `K = A Aᵀ + diag(errors)`. They are `None` in a posterior,
+    #: which holds such an operator already and passes it to `for_pass`.
     root: Operator | None = None
     errors: Array | None = None
     #: The matrix `Fᵀ`, with one drift function per row.
@@ -102,8 +102,8 @@ class ConjugateGradients(Solver):
     def log_det(self, steps: Steps) -> Estimated:
         """Estimate `log det K = Σ log pivots + log det(U K Uᵀ)` on the host, by Lanczos quadrature.
 
-        The preconditioner's first term is `Uᵀ U`, where `det U = Π pivots^(-1/2)`. If it `is_same_model`, the
-        diagonal of `U K Uᵀ` averages 1.
+        The preconditioner's first term is `Uᵀ U`, where `det U = Π pivots^(-1/2)`. If `U` was built from the
+        same model as `K`, the diagonal of `U K Uᵀ` averages 1.
         """
         finest = self.preconditioner.members[0]
         remainder = log_det_near_identity(
@@ -178,14 +178,15 @@ class ConjugateGradients(Solver):
 def check_converged(ops: ArrayOps, solver: Solver | None, result: Array, inputs: Array | None = None) -> None:
     """Raise if `result` marks a failed solve. Compiled code cannot raise, so it returns NaN.
 
-    NaN is no failure if the `inputs` were not finite.
+    `inputs` has one row per solve. NaN is no failure where that row was not finite.
     """
-    may_be_marked = ops.traces and isinstance(solver, ConjugateGradients) and not is_abstract(result)
-    if (
-        may_be_marked
-        and ops.xp.any(ops.xp.isnan(result))
-        and (inputs is None or ops.xp.all(ops.xp.isfinite(inputs)))
-    ):
+    if not (ops.traces and isinstance(solver, ConjugateGradients)) or is_abstract(result):
+        return
+    has_failed = ops.xp.isnan(result)
+    if inputs is not None and inputs.shape[0]:
+        is_finite = ops.xp.all(ops.xp.isfinite(inputs), axis=1, keepdims=True)
+        has_failed = ops.xp.reshape(has_failed, (inputs.shape[0], -1)) & is_finite
+    if ops.xp.any(has_failed):
         raise ConvergenceError(_not_converged(precision_of(result)))
 
 
