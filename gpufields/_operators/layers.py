@@ -117,5 +117,5 @@ class Layers(Operator):
 
 
 def _joined(arrays: list[Array], axis: int) -> Array:
-    """Concatenate the arrays, without copying a single one."""
+    """Concatenate the arrays. If there is only one, it is returned as it is, not copied."""
     return namespace(arrays[0]).concat(arrays, axis=axis) if len(arrays) > 1 else arrays[0]

@@ -129,7 +129,8 @@ class Operator(Node):
         return any(each.is_per_field for each in self.inner)
 
     def part(self, ops: ArrayOps, skip: int | Array, count: int) -> Self:
-        """Return the operator for `count` fields after the first `skip`."""
+        """Return the operator for `count` fields after the first `skip`. Per-field operators override it."""
+        assert not self.is_per_field
         return self
 
     def evaluated(self, ops: ArrayOps, dtype: Precision) -> Operator:

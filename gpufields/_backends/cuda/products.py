@@ -19,8 +19,9 @@ from .launch import NULL, u64
 
 
 class Product(NamedTuple):
-    """The assignment `out = M x + addends`, where `M` is `A` for "apply", `Aᵀ` or `A Aᵀ` for the others."""
+    """The assignment `out = M x + addends`, for a matrix `M` made from the torus's operator `A`."""
 
+    #: `M` is `A` for "apply", `Aᵀ` for "adjoint" and `A Aᵀ` for "covary".
     kind: Literal["apply", "adjoint", "covary"]
     torus: Torus
     #: A batch of fields; or for "apply", rows of noise or the `Stream` that generates them.

@@ -46,7 +46,8 @@ class Batched(NDArrayOperatorsMixin):
     def __array_function__(self, function: Any, types: object, arguments: Any, options: Any) -> Any:
         if function is np.where and len(arguments) == 3:
             return _apply_elementwise(np.where, *arguments)
-        if function is np.stack and len(arguments) == 1 and not options:
+        is_plain_stack = function is np.stack and len(arguments) == 1 and not options
+        if is_plain_stack and all(isinstance(x, Batched) for x in arguments[0]):
             return Batched(np.stack([x.values for x in arguments[0]], axis=1))
         if function in _REDUCTIONS and (len(arguments) == 1 or function is not np.linalg.norm):
             return self._reduced(function, *arguments[1:], **options)

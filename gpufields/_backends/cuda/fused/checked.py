@@ -52,8 +52,9 @@ def is_verified(ops: CudaOps, product: Product) -> bool:
             FAILED_DEVICES.add(ops.device)
             warnings.warn(
                 f"on CUDA device {ops.device}, the fused kernels for a torus of {product.torus.torus} "
-                f"{failure}. cuFFT draws the same fields instead, more slowly. Please report this, with the "
-                "output of `gpufields doctor`; GPUFIELDS_CUDA_FFT=cufft skips the fused kernels.",
+                f"{failure}. From now on, cuFFT draws fields of every size on this device. They are the same "
+                "fields, drawn more slowly. Please report this, with the output of `gpufields doctor`; "
+                "GPUFIELDS_CUDA_FFT=cufft skips the fused kernels.",
                 RuntimeWarning,
                 stacklevel=2,
             )

@@ -198,7 +198,7 @@ class Parameters:
         is_periodic = any(self.data.domain.locator.periods)
         diameters = _MAX_PERIODIC_LENGTH_IN_DIAMETERS if is_periodic else _MAX_LENGTH_IN_DIAMETERS
         high, finite = diameters * math.hypot(*extent), np.flatnonzero(np.isfinite(lengths)).tolist()
-        # A power law's first length is redundant with its scale. It stays, and the ratios to it are bounded.
+        # A power law's first length is redundant with its scale, so the search moves only the ratios to it.
         if is_power_law := weight_keyword(term) == "scale":
             low, high = lengths[finite[0]] * low / high, lengths[finite[0]] * high / low
         for axis in finite[is_power_law:]:

@@ -98,7 +98,8 @@ def _errors_and_remarks(objective: Objective, score: Score) -> tuple[np.ndarray,
             "makes the data's covariance matrix singular: give an error_variance, or take a rougher model"
         )
     errors = _standard_errors(objective, score, quadratic)
-    # An error beyond its size leaves a parameter undetermined. That of `B[i, j]` is `sqrt(B[i, i] B[j, j])`.
+    # A parameter is undetermined if its standard error exceeds its size. The size of a matrix entry `B[i, j]`
+    # is taken as `sqrt(B[i, i] B[j, j])`.
     sizes = np.where(parameters.kinds == "angle", _MAX_ANGLE_ERROR, parameters.values)
     sizes[entries] = geometric_means(parameters.values[entries])
     errors[is_on_bound | ((sizes == 0) & np.isfinite(errors))] = np.nan
