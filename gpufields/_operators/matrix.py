@@ -104,8 +104,10 @@ class SparseMatrix(SparseOperator):
         return steps.ops.sparse_add(onto, self.columns, self.weights, x)
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
-        products = steps.ops.sparse_copies * math.prod(self.columns.shape)
-        return (NOISE_COPIES * self.inputs + products) * itemsize(source.dtype)
+        entries = math.prod(self.columns.shape)
+        # A matrix with fewer entries than columns reads a field that exists, and generates no noise.
+        noise = NOISE_COPIES * min(self.inputs, entries)
+        return (noise + steps.ops.sparse_copies * entries) * itemsize(source.dtype)
 
 
 class Interpolation(SparseOperator):

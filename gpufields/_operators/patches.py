@@ -31,7 +31,8 @@ class Patches(SparseOperator):
     corners: Array
     maps: Maps
     #: The index of each group's piece among the flattened cores, with shape `(groups, values of a piece)`.
-    columns: Array
+    #: It is `None` if each group has a block of its own, and takes all of it.
+    columns: Array | None
     #: The weights `w`, with shape `(groups, members, values of a piece)`. Padding rows are 0.
     weights: Array
     #: The site of each member, with shape `(groups, members)`.
@@ -50,7 +51,7 @@ class Patches(SparseOperator):
         return tuple(each.inputs if each else side for each, side in zip(self.maps, self.block_shape))
 
     def work_bytes(self, steps: Steps, source: Source) -> int:
-        sizes = (self.corners.shape[0], *self.block_shape), self.columns.shape, self.sites.shape
+        sizes = (self.corners.shape[0], *self.block_shape), self.weights.shape[::2], self.sites.shape
         return _COPIES * sum(map(math.prod, sizes)) * itemsize(source.dtype)
 
     def apply(self, steps: Steps, source: Source) -> Array:
@@ -59,8 +60,9 @@ class Patches(SparseOperator):
         blocks = ops.take_at(steps.normals(source, self.inputs), index)
         blocks = blocks if is_in_field is None else xp.where(is_in_field, blocks, 0.0)
         cores = adjoint_maps(ops, self.maps, xp.reshape(blocks, (-1, *self.block_shape)))
-        pieces = ops.take_at(xp.reshape(cores, (count, -1)), xp.reshape(self.columns, (-1,)))
-        by_group = xp.permute_dims(xp.reshape(pieces, (count, *self.columns.shape)), (1, 2, 0))
+        if self.columns is not None:
+            cores = ops.take_at(xp.reshape(cores, (count, -1)), xp.reshape(self.columns, (-1,)))
+        by_group = xp.permute_dims(xp.reshape(cores, (count, self.sites.shape[0], -1)), (1, 2, 0))
         of_members = xp.permute_dims(ops.matmul(self.weights, by_group), (2, 0, 1))
         zeros = ops.zeros((count, self.points), source.dtype)
         return ops.add_at(zeros, xp.reshape(self.sites, (-1,)), flat(of_members))
@@ -68,9 +70,10 @@ class Patches(SparseOperator):
     def add_adjoint(self, steps: Steps, x: Array, onto: Array) -> Array:
         ops, xp, count = steps.ops, steps.ops.xp, x.shape[0]
         of_members = xp.reshape(ops.take_at(x, xp.reshape(self.sites, (-1,))), (count, *self.sites.shape))
-        pieces = xp.permute_dims(ops.matmul(xp.permute_dims(of_members, (1, 0, 2)), self.weights), (1, 0, 2))
-        zeros = ops.zeros((count, self.corners.shape[0] * math.prod(self.core_shape)), precision_of(x))
-        cores = ops.add_at(zeros, xp.reshape(self.columns, (-1,)), flat(pieces))
+        cores = xp.permute_dims(ops.matmul(xp.permute_dims(of_members, (1, 0, 2)), self.weights), (1, 0, 2))
+        if self.columns is not None:
+            zeros = ops.zeros((count, self.corners.shape[0] * math.prod(self.core_shape)), precision_of(x))
+            cores = ops.add_at(zeros, xp.reshape(self.columns, (-1,)), flat(cores))
         blocks = xp.reshape(
             apply_maps(ops, self.maps, xp.reshape(cores, (-1, *self.core_shape))), (count, -1)
         )

@@ -18,12 +18,11 @@ from ...._support.arrays.rows import distinct_rows, slabs
 from .error_patches import StencilErrors, support_cells, wrapped
 from .request import Request
 
-#: The cost of gathering one value for a group.
-_GATHER_COST = 20
-#: The cost that is assumed if the sites are interpolated. Their draws are mostly FFTs, so it favours memory.
-_GATHER_COST_WITH_STENCILS = 6
-#: The cost of adding one row's product to its site's total.
-_ROW_COST = 120
+#: For whitened rows, whose draws are mostly this product: the cost of gathering one value for a group, and
+#: that of adding one row's product to its site's total.
+_WHITENED_COSTS = 20, 120
+#: The same costs for patches. Their draws are mostly FFTs, so these favour less padding, which saves memory.
+_PATCH_COSTS = 7, 20
 #: The largest number of rows that are in one group.
 _MAX_MEMBERS = 128
 #: A piece is dropped if its values are below this share of the threshold.
@@ -54,7 +53,8 @@ def patches_of(
     The sites of each group are in the given `order`.
     """
     stencils, negligible = errors.stencils, _DROPPED_SHARE * threshold
-    sides, values = _piece_shape(errors.largest > negligible, torus)
+    gather_cost, row_cost = _PATCH_COSTS if max(stencils.orders) > 1 else _WHITENED_COSTS
+    sides, values = _piece_shape(errors.largest > negligible, torus, row_cost)
     bases = _bases(errors, threshold, values)
     ranks = np.array([0 if basis is None else basis.shape[1] for basis in bases])
     if ranks.any():
@@ -76,18 +76,21 @@ def patches_of(
 
     batches = [order[part] for part in slabs(len(order), int(values), _BATCH_VALUES)]
     sites, pieces, rows = map(list, zip(*request.run(rows_of, batches, math.prod(errors.shape), "patches")))
-    cost = _GATHER_COST_WITH_STENCILS if max(stencils.orders) > 1 else _GATHER_COST
-    piece_of_group, members, stored = _grouped(np.concatenate(sites), np.concatenate(pieces), rows, cost)
-    corners, offsets = np.hsplit(piece_of_group, 2)
-    first_groups, block_of_group = distinct_rows(list(corners.T))
-    cores = (len(first_groups), *np.where(ranks, ranks, sides).tolist())
-    columns, _ = HOST.box_index(np.c_[block_of_group, offsets], (1, *sides.tolist()), cores, cores)
+    piece_of_group, members, stored = _grouped(
+        np.concatenate(sites), np.concatenate(pieces), rows, gather_cost
+    )
+    (corners, offsets), columns = np.hsplit(piece_of_group, 2), None
+    if ranks.any():  # several pieces share each block
+        first_groups, block_of_group = distinct_rows(list(corners.T))
+        cores = (len(first_groups), *np.where(ranks, ranks, sides).tolist())
+        index, _ = HOST.box_index(np.c_[block_of_group, offsets], (1, *sides.tolist()), cores, cores)
+        corners, columns = corners[first_groups], index.reshape(len(members), -1)
     return Patches(
         shape=(len(order),),
         inputs=math.prod(torus),
-        corners=corners[first_groups],
+        corners=corners,
         maps=tuple(None if basis is None else Panels.single(basis) for basis in bases),
-        columns=columns.reshape(len(members), -1),
+        columns=columns,
         weights=stored,
         sites=members,
         block_shape=tuple(np.where(ranks, errors.shape, sides).tolist()),
@@ -96,17 +99,17 @@ def patches_of(
     )
 
 
-def _piece_shape(is_significant: np.ndarray, torus: Shape) -> tuple[np.ndarray, float]:
+def _piece_shape(is_significant: np.ndarray, torus: Shape, row_cost: int) -> tuple[np.ndarray, float]:
     """The sides of a piece, and the estimated number of stored values per site, for a patch of this shape.
 
     Let the sides be the fraction `t` of the patch's mean thickness along each axis. A patch of `n` points
     then stores about `n (1 + t)^d` values, in about `t^-d` rows. That costs least near
-    `t^(d + 1) = _ROW_COST / n`.
+    `t^(d + 1) = row_cost / n`.
     """
     points = max(is_significant.sum(), 1)
     runs = [np.diff(is_significant, axis=k, prepend=False, append=False) for k in range(is_significant.ndim)]
     thickness = np.array([points / max(edges.sum() / 2, 1) for edges in runs])
-    fraction = (_ROW_COST / thickness.prod()) ** (1 / ((thickness > 1).sum() + 1))
+    fraction = (row_cost / thickness.prod()) ** (1 / ((thickness > 1).sum() + 1))
     sides = np.array(list(map(_nearest_divisor, torus, fraction * thickness)))
     return sides, float(points * np.prod(1 + (sides - 1) / thickness))
 

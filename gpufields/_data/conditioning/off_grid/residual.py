@@ -100,6 +100,9 @@ class SitePairs:
     @cached_property
     def _pieces(self) -> tuple[np.ndarray, np.ndarray]:
         """The block of each group, and the index of the group's piece within that block's core."""
+        if self.patches.columns is None:
+            groups, _, size = self.patches.weights.shape
+            return np.arange(groups), np.broadcast_to(np.arange(size), (groups, size))
         blocks, within = np.divmod(to_numpy(self.patches.columns), math.prod(self.patches.core_shape))
         return blocks[:, 0].copy(), within
 
