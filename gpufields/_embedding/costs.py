@@ -121,6 +121,8 @@ _FREQUENCY_NS = 6.0
 _SHUFFLE_NS = 9.0
 #: The extra cost per point of coarse levels on a 1-D grid, whose kernel must add them in a separate pass.
 _LINE_POINT_NS = 6.0
+#: A torus's cost is multiplied by this for each smaller torus that failed, since it may well fail too.
+FAILURE_FACTOR = 1.05
 #: One field's share of choosing and setting up the smallest split that has a fine level.
 MIN_SPLIT_SET_UP_NS = 8e7 / FIELDS_PER_PLAN
 #: Smaller grids are assumed to be drawn more often than `FIELDS_PER_PLAN`, in inverse proportion to their

@@ -35,11 +35,12 @@ _WRAP_SHARE = 1 / 4
 def candidates(problem: Problem) -> Iterator[Candidate]:
     """One candidate per torus, from the smallest up."""
     row = first_row(problem)
-    for torus in tori(problem):
+    for failures, torus in enumerate(tori(problem)):
         evaluations = problem.images * math.prod(torus)
         if evaluations > MAX_IMAGE_EVALUATIONS:
             raise Rejected("the model has too many periodic images to sum")
         cost = costs.torus(torus, costs.across_layers(problem)) + costs.images(evaluations)
+        cost *= costs.FAILURE_FACTOR**failures if problem.has_free_search else 1
         yield Candidate(cost, problem.label(torus), partial(build, problem, row, torus))
     if not (problem.pinned or all(problem.periodic)):
         raise Rejected("a larger torus would exceed max_torus")

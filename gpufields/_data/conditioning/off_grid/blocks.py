@@ -157,8 +157,7 @@ def _cut(
     """The offset and the values of each piece of the patch that is not `negligible`.
 
     The first piece starts `before` the patch by so many cells, and the patch wraps with the `periods`. If
-    all are negligible, one piece of zeros is returned,
-    so that the matrix is never empty.
+    all are negligible, one piece of zeros is returned, so that the matrix is never empty.
     """
     padded, ndim = np.zeros(-(-(before + patch.shape) // sides) * sides), patch.ndim
     padded[tuple(map(slice, before, before + patch.shape))] = patch
