@@ -186,3 +186,9 @@ def test_the_grid_and_the_data_as_one_cloud_of_points(solver, backend, force):
     values = np.sin(points.sum(axis=1))
     posterior = gf.Sampler(model, grid, **backend).condition(points, values)
     assert_law(posterior, *krige(model, flat_points(grid), points, values))
+
+
+def test_a_short_range_nested_in_one_far_beyond_the_grid():
+    grid, model = gf.Grid((150, 140)), gf.Spherical(length=5) + gf.Spherical(length=1e4)
+    points, values = scattered(grid, 20), np.sin(np.arange(20))
+    assert_rows(gf.Sampler(model, grid).condition(points, values), points, values)

@@ -27,7 +27,8 @@ _PATCH_COSTS = 7, 20
 _MAX_MEMBERS = 128
 #: A piece is dropped if its values are below this share of the threshold.
 _DROPPED_SHARE = 1 / 2
-#: The number of stored values that one task computes. Memory this large returns to the system when freed.
+#: The number of stored values that one task computes. The C library returns freed arrays of this size to
+#: the system, whereas many small ones would stay in the process.
 _BATCH_VALUES = 2**23
 #: Patches may be compressed if together they would have more values than this.
 _MAX_UNCOMPRESSED_VALUES = 2**22
@@ -156,8 +157,8 @@ def _cut(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The offset and the values of each piece of the patch that is not `negligible`.
 
-    The first piece starts `before` the patch by so many cells, and the patch wraps with the `periods`. If
-    all are negligible, one piece of zeros is returned, so that the matrix is never empty.
+    The first piece starts `before[k]` cells before the patch on axis `k`, and the patch wraps with the
+    `periods`. If all are negligible, one piece of zeros is returned, so that the matrix is never empty.
     """
     padded, ndim = np.zeros(-(-(before + patch.shape) // sides) * sides), patch.ndim
     padded[tuple(map(slice, before, before + patch.shape))] = patch

@@ -23,7 +23,7 @@ from scipy.linalg import convolution_matrix
 from ...._embedding.ellipsoids import extents
 from ...._embedding.plan import Rejected
 from ...._operators.axes import along_axis, along_each_axis
-from ...._support.arrays import Shape, cut, mesh, pad
+from ...._support.arrays import Shape, cut, mesh
 from ...._support.arrays.host import HOST
 from ...observations.kernel import KrigingCovariance
 from .stencils import Stencils
@@ -143,15 +143,13 @@ def find_margin(
 ) -> np.ndarray | None:
     """The cells beyond the hull within which `|e|` exceeds the threshold, per axis; `None` if it never does.
 
-    The box that is searched doubles until `e` is negligible near its edge. The first box contains the whole
-    support if the model `has_kinks` that matter. A black-box model (`is_opaque`) may have kinks anywhere, so
-    it is searched once, over all lags of the lattice. Half the threshold is used, to allow for positions
-    other than the trial ones.
+    The box that is searched doubles until `e` is negligible near its edge. The first box contains the
+    support, as far as the lattice reaches, unless that box is large and `has_kinks` says that no kink
+    matters. A black-box model (`is_opaque`) may have kinks anywhere, so it is searched once, over all lags of
+    the lattice. Half the threshold is used, to allow for positions other than the trial ones.
     """
     is_active, support = stencils.is_active, np.ceil(support_cells(kernel))
-    searched = is_active * (
-        (support if has_kinks else np.minimum(support, lattice_shape)) + FIRST_MARGIN_CELLS
-    )
+    searched = is_active * (np.minimum(support, lattice_shape) + FIRST_MARGIN_CELLS)
     if kernel.is_opaque:
         searched = is_active * lattice_shape
     elif not has_kinks and np.prod(2 * searched + 1) > _MAX_POINTS_FOR_HARMLESS_KINKS:
@@ -184,6 +182,8 @@ def projections(mask: np.ndarray) -> list[np.ndarray]:
 def wrapped(box: np.ndarray, torus: Sequence[int]) -> np.ndarray:
     """The box, wrapped around the torus along the axes on which it is longer."""
     for axis, size in enumerate(torus):
-        if (periods := math.ceil(box.shape[axis] / size)) > 1:
-            box = np.sum(np.split(pad(box, axis, periods * size), periods, axis), axis=0)
+        first, *others = np.split(box, range(size, box.shape[axis], size), axis)
+        box = first.copy() if others else first
+        for period in others:
+            np.moveaxis(box, axis, 0)[: period.shape[axis]] += np.moveaxis(period, axis, 0)
     return box

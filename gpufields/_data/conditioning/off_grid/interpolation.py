@@ -128,7 +128,7 @@ class Lattice:
         """The joint distribution with simulated errors. A failure enlarges the torus and patches."""
         is_opaque, margin = self.request.kernel.is_opaque, self._margin()
         plan = self._plan_with_torus()
-        # The padding of the plan's own torus must be at least the patches' margin.
+        # The plan's own torus is kept if this, its padding, is at least the patches' margin.
         natural = np.subtract(plan.report.torus or self.shape, self.shape)
         for widening, tightening in _ATTEMPTS:
             margin = margin if tightening == 1 else self._margin(tightening)

@@ -100,7 +100,7 @@ class Request:
             high = np.maximum(high, cells[joining].max(axis=0))
 
     def stencils(self, order: int) -> Stencils:
-        """The points' stencils. Remote points are moved to the first grid point, and get weights of 0."""
+        """The points' stencils. Remote points need none, and are moved to the first grid point."""
         return Stencils.of(np.where(self.is_remote[:, None], 0.0, self.cells), self.problem.grid.shape, order)
 
     def plan(
