@@ -115,7 +115,7 @@ class Stage(Node):
         """This level's field plus the blurred `coarser` field. `offsets` is its row of `tile_offsets`."""
         ops, box = backend.ops, self.box
         words, is_odd, phases = offsets[:, :2], offsets[-1, 2], offsets[:, 3]
-        coarse = self._blur_leading_axes(ops, phases, coarser) if box.coarsening else None
+        coarse = self._blurred(ops, phases, coarser) if box.coarsening else None
         if coarse and not self.filter:
             return coarse[0].on_grid(ops, coarse[1])
         lines = lines_around(source.state, box.label, words, box.torus, box.halo)
@@ -124,22 +124,17 @@ class Stage(Node):
         noise = ops.rows(backend.lattice_normals(lines, source.dtype), is_odd, box.shape[-1], axis=1)
         return self.deviation * ops.xp.reshape(noise, (1, *box.shape))
 
-    def _blur_leading_axes(self, ops: ArrayOps, phases: LibraryArray, x: Array) -> tuple[Smooth, Array]:
-        """Blur `x` along all axes but the last, and return the last axis's operator with the result.
+    def _blurred(self, ops: ArrayOps, phases: LibraryArray, x: Array) -> tuple[Smooth, Array]:
+        """The blur as a smooth component, and the values of the coarser field `x` that its panels read.
 
-        A back end can then apply that operator while it writes the convolution.
+        A back end can then apply the blur while it writes the convolution.
         """
         maps: list[Panels | None] = [None] * len(self.blurs)
         for axis, (n, blur) in reversed(list(enumerate(zip(self.box.shape, self.blurs)))):
             if blur:
                 x = ops.xp.take(x, blur.index, axis=axis + 1)
-                panels = Panels(
-                    ops.rows(blur.weights, phases[axis], blur.width), math.ceil(n / blur.width), n
-                )
-                if axis == len(maps) - 1:
-                    maps[axis] = panels
-                else:
-                    x = panels.apply(ops, x, axis + 1)
+                weights = ops.rows(blur.weights, phases[axis], blur.width)
+                maps[axis] = Panels(weights, math.ceil(n / blur.width), n)
         return Smooth(self.box.shape, (), tuple(maps)), x
 
 
