@@ -26,13 +26,13 @@ class Case(NamedTuple):
 
 CASES = {
     "Spherical, 900 data on 100 × 90": Case(
-        gf.Spherical(length=(70, 55), angle=0.6), gf.Grid((100, 90)), 900, 1.2
+        gf.Spherical(length=(70, 55), angle=0.6), gf.Grid((100, 90)), 900, 20
     ),
     "Rotated exponential, 250 data in 24 × 20 × 12": Case(
         gf.Exponential(length=(300, 200, 100), rotation=gf.orientation(60, 6)),
         gf.Grid((24, 20, 12), 25),
         250,
-        1.8,
+        6,
     ),
     "Spherical, 60 wells of 21 data in 50 × 50 × 22": Case(
         gf.Spherical(length=(3000, 3000, 5)), gf.Grid((50, 50, 22), (200, 200, 1)), 60, 3, samples_per_well=21
