@@ -103,12 +103,13 @@ class Kriging:
         # The plan may not exist yet, so `tol` stands in for its error until `blank` is built.
         self.system = KrigingSystem(covariance, sites, basis, problem.options.tol)
 
-        is_grid = isinstance(problem.domain, Grid)
+        #: Whether the domain is a regular grid. Only a grid has lattices for its data and boxes for its maps.
+        self.is_grid = isinstance(problem.domain, Grid)
         #: The joint distribution of the grid and the extra points, if it is built early. `blank` consumes it.
-        self._joint = self._sparse_joint() if is_grid else None
+        self._joint = self._sparse_joint() if self.is_grid else None
         #: The size of the FFTs in one product with the data's covariance matrix, for estimates of cost.
         self.product_size, self._dense_points = (self._joint.prior if self._joint else prior).noise_size, 0
-        if is_grid and not self._joint:  # only a grid needs a dense matrix for its extra points
+        if self.is_grid and not self._joint:  # only a grid needs a dense matrix for its extra points
             self.product_size, self._dense_points = self.size, len(cells)
         # Linear observations have only a weak preconditioner, so they use a dense factor up to a larger size.
         always_dense = choice.MAX_PREFERRED_DENSE if is_linear else choice.ALWAYS_DENSE
@@ -187,7 +188,7 @@ class Kriging:
         fixed = places[places.is_point & locator.holds(places.cells) & (self.sites.error_variance == 0)]
         mask = np.ones((math.prod(self.variables), domain.size), bool)
         mask[fixed.variable, locator.index_of(fixed.cells)] = False
-        if not isinstance(domain, Grid):  # points may share a location, for which `index_of` gives only one
+        if not self.is_grid:  # points may share a location, for which `index_of` gives only one
             mask = mask[:, locator.index_of(domain.positions)]
         return mask.ravel()
 

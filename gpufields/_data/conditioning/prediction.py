@@ -12,7 +12,6 @@ from functools import partial
 
 import numpy as np
 
-from ..._domains.grid import Grid
 from ..._errors import OutOfReachError
 from ..._support import forcing
 from ..._support.arrays import Array, LibraryArray, is_traced
@@ -126,7 +125,7 @@ def kriged_field(kriging: Kriging, residual: np.ndarray) -> np.ndarray:
         return np.asarray(field)
     weights = kriging.factor.solve(residual)
     coefficients = residual[:, system.base] @ system.drift_fit - weights @ system.with_drift
-    if isinstance(kriging.problem.domain, Grid):
+    if kriging.is_grid:
         return mean_maps(system, np.hstack([weights, coefficients]), layout.drift_on_grid)
     field = np.empty((len(residual), size))
     for part in slabs(size, len(system.sites)):
@@ -148,7 +147,7 @@ def variance_on_grid(kriging: Kriging, progress: bool) -> np.ndarray:
         if isinstance(system, MatrixFreeSystem):
             _check_in_reach(count, sites, sites * choice.product_seconds(system.measured.prior.points))
             return system.variance_map(kriging.factor.whitening) * is_uncertain
-        if not isinstance(domain, Grid):
+        if not kriging.is_grid:
             _check_in_reach(count, sites, count * _SECONDS_PER_PAIR * sites**2)
         elif _prefers_boxes(kriging, count):
             return variance_map(system, kriging.factor.whitening, kriging.layout.drift_on_grid, progress)
